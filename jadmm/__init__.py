@@ -1,0 +1,1 @@
+"""ADMM solvers for structured problems, in JAX."""

@@ -1,0 +1,106 @@
+"""Input checks: an error on concrete values, a flag on traced ones."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.utils.pytree import Pytree, Requirement, Tree
+
+Node = TypeVar("Node", bound=Pytree)
+
+
+def is_concrete(tree: Tree) -> bool:
+    """Whether this process can read every leaf now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def as_float(name: str, value: Any) -> Array:
+    """Converts an array-like to a floating array.
+
+    float32 and float64 are kept as far as JAX's 64-bit mode allows, half precision becomes
+    float32, and integers and booleans take JAX's default float. A Python number stays weakly
+    typed, so that it follows the arrays it meets.
+    """
+    if type(value) in (int, float):
+        return jax.device_put(float(value))
+    if not isinstance(value, Array):
+        try:
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+            if value.dtype == object:
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        dtype = np.float32 if value.dtype.itemsize <= 4 else np.float64
+    elif value.dtype.kind in "biu":
+        dtype = np.float64
+    else:
+        raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}")
+    target = jax.dtypes.canonicalize_dtype(dtype)
+    if isinstance(value, Array):
+        return value if value.dtype == target else value.astype(target)
+    # A copy, or the device array could alias memory that the caller goes on to change.
+    return jax.device_put(np.array(value, target, order="C"))
+
+
+def finite(name: str, value: Any) -> Requirement:
+    """Requires that `value` holds no NaN or infinity."""
+    return abs(value) < np.inf, f"{name} must be finite, but holds NaN or infinity"
+
+
+def at_least(name: str, value: Any, low: float) -> Requirement:
+    """Requires low <= value < infinity."""
+    return (value >= low) & (value < np.inf), f"{name} must be finite and at least {low:g}"
+
+
+def above(name: str, value: Any, low: float) -> Requirement:
+    """Requires low < value < infinity."""
+    return (value > low) & (value < np.inf), f"{name} must be finite and greater than {low:g}"
+
+
+def one_of(name: str, value: Any, *choices: Any) -> None:
+    """Raises unless `value` is among `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def require(*requirements: Requirement) -> None:
+    """Raises on the first broken requirement that is concrete."""
+    for condition, message in requirements:
+        if is_concrete(condition) and not np.all(np.asarray(condition)):
+            raise ValueError(message)
+
+
+def checked(node: Node) -> Node:
+    """Returns `node`, having raised if its concrete numbers break its own requirements."""
+    on_host = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) and is_concrete(leaf) else leaf,
+        node,
+    )
+    require(*on_host.requirements())
+    return node
+
+
+def nodes(tree: Tree) -> Iterator[Pytree]:
+    """Yields every `Pytree` in `tree`, outermost first."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree)):
+        if isinstance(leaf, Pytree):
+            yield leaf
+            for field in dataclasses.fields(leaf):  # type: ignore[arg-type]
+                if not field.metadata.get("static"):
+                    yield from nodes(getattr(leaf, field.name))
+
+
+def is_valid(tree: Tree) -> Array:
+    """Whether every node of `tree` meets its requirements, as a traceable boolean."""
+    met = [jnp.all(condition) for node in nodes(tree) for condition, _ in node.requirements()]
+    return functools.reduce(jnp.logical_and, met, jnp.asarray(True))

@@ -1,0 +1,101 @@
+"""The base class of problems, solvers and states, and arithmetic over pytrees."""
+
+import dataclasses
+import functools
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = Any
+Shape = tuple[int, ...]
+Requirement = tuple[Any, str]
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Marks a field of a `Pytree` as structure: hashable, and a new value compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Pytree:
+    """Makes each subclass a frozen dataclass whose fields are leaves unless `static`.
+
+    >>> class Scaled(Pytree):
+    ...     factor: float
+    ...     axis: int = static(default=0)
+    >>> jax.tree.leaves(Scaled(2.0).replace(factor=3.0))
+    [3.0]
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = ", ".join(f"{f.name}={_brief(getattr(self, f.name))}" for f in fields)
+        return f"{type(self).__name__}({shown})"
+
+    def replace(self, **changes: Any) -> Self:
+        """Returns a copy with the named fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def requirements(self) -> list[Requirement]:
+        """Lists (condition, message) pairs on this node's own numbers.
+
+        A broken one raises `ValueError(message)` on concrete input and gives `INVALID_INPUT` on
+        traced input. Write conditions with Python operators, so that NumPy can evaluate them.
+        """
+        return []
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, tuple) and not hasattr(value, "_fields"):
+        return f"({', '.join(map(_brief, value))})"
+    if isinstance(value, Array | np.ndarray):
+        return str(value) if value.ndim == 0 else f"{value.dtype}{list(value.shape)}"
+    return repr(value)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Gives every floating leaf one dtype, so that parameters follow the data's precision."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Array):
+            stale = leaf.dtype != dtype or leaf.weak_type
+            return jnp.asarray(leaf, dtype) if stale and is_floating(leaf) else leaf
+        return np.asarray(leaf, dtype) if is_floating(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def is_floating(leaf: Any) -> bool:
+    """Whether a leaf is a Python float or an array of floats."""
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", bool), jnp.floating)
+
+
+def where(condition: ArrayLike, left: T, right: T) -> T:
+    """Selects between two pytrees; leaves they share pass through, and so stay unbatched."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), left, right)
+
+
+def vdot(left: Tree, right: Tree) -> Array:
+    """The inner product of two pytrees; zero if they have no leaves."""
+    products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
+    return functools.reduce(jnp.add, products) if products else jnp.asarray(0.0)
+
+
+def norm(tree: Tree) -> Array:
+    """The Euclidean norm of a pytree."""
+    return jnp.sqrt(vdot(tree, tree))
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """A relative size, with 0/0 = 0."""
+    return jnp.asarray(numerator / jnp.where(numerator == 0, 1, denominator))
