@@ -1,1 +1,39 @@
 """ADMM solvers for structured problems, in JAX."""
+
+from jadmm import losses, operators, penalties, stopping, wrappers
+from jadmm.algorithms.adaptive import ada_ladmm, la_admm, la_admm_parameters
+from jadmm.algorithms.admm import admm
+from jadmm.algorithms.gist import gist
+from jadmm.algorithms.ladmm import ladmm
+from jadmm.default import default_solver
+from jadmm.problems import Problem, composite
+from jadmm.solution import ConvergenceWarning, History, Solution, Status
+from jadmm.solving import solve, trace
+from jadmm.state import Solver, State
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "History",
+    "Problem",
+    "Solution",
+    "Solver",
+    "State",
+    "Status",
+    "ada_ladmm",
+    "admm",
+    "composite",
+    "default_solver",
+    "gist",
+    "la_admm",
+    "la_admm_parameters",
+    "ladmm",
+    "losses",
+    "operators",
+    "penalties",
+    "solve",
+    "stopping",
+    "trace",
+    "wrappers",
+]

@@ -1,44 +1,59 @@
 """The loss contract."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jadmm.operators import Operator
 from jadmm.operators.base import Identity
 from jadmm.operators.gram import Gram
 from jadmm.penalties.base import Term
+from jadmm.utils.checks import as_float
 from jadmm.utils.pytree import Pytree, Tree
+from jadmm.utils.spectrum import largest_eigenvalue
 
 
 class Loss(Pytree):
-    """The data-fitting part of a composite problem. A subclass defines `zeros` and `value`.
+    """The data-fitting part of a composite problem. A subclass defines `start` and `value`.
 
-    Solvers work on one array, the *variable*. It is x itself, unless x is a pytree or there is
-    an intercept: then it is a flat vector, x first. Every method here takes the variable.
+    Solvers work on one array, the *variable*. It is x itself, with one more row if there is an
+    intercept, or a flat vector if x is a pytree. The methods here take the variable.
 
     Attributes:
-        smooth: False if there is no gradient; solvers then use `as_term`.
+        smooth: False if there is no gradient; solvers then split off `as_term`.
         convex: False if the loss may be nonconvex.
         quadratic: True if the Hessian is constant.
+        bounded: True if `curvature` lies above every Hessian.
+        has_intercept: True if the variable's last row is not penalised.
+
+    >>> class LogCosh(Loss):
+    ...     y: jax.Array
+    ...     def start(self):
+    ...         return jnp.zeros_like(self.y)
+    ...     def value(self, x):
+    ...         return jnp.sum(jnp.log(jnp.cosh(x - self.y)))
+    >>> print(LogCosh(jnp.ones(2)).grad(jnp.ones(2)))
+    [0. 0.]
     """
 
     smooth: ClassVar[bool] = True
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
+    bounded: ClassVar[bool] = False
 
-    def zeros(self) -> Array:
-        """A variable of zeros, which fixes the problem's shape and dtype."""
+    @property
+    def has_intercept(self) -> bool:
+        return False
+
+    def start(self) -> Array:
+        """The variable that a solve starts from by default; it fixes the shape and dtype."""
         raise NotImplementedError
 
     def value(self, x: Array) -> Array:
         """The loss at the variable x."""
         raise NotImplementedError
-
-    def start(self) -> Array:
-        """The variable that a solve starts from by default."""
-        return self.zeros()
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """The loss and its gradient; a subgradient if it is not smooth."""
@@ -50,28 +65,45 @@ class Loss(Pytree):
 
     def hessian(self, x: Array) -> Gram:
         """The Hessian at x, or a positive semidefinite stand-in where one is at hand."""
-        raise NotImplementedError
+        return Gram(Identity(), HessianProduct(self, x))
 
     def curvature(self) -> Gram:
-        """A constant matrix above every Hessian; the Hessian at `start` if none is known."""
+        """A constant matrix above every Hessian if `bounded`; else the Hessian at the start."""
         return self.hessian(self.start())
 
     def lipschitz(self) -> Array:
         """The largest eigenvalue of `curvature`, estimated from above."""
-        raise NotImplementedError
+        return largest_eigenvalue(self.curvature().apply, self.start())
 
     def as_term(self) -> Term:
         """The loss as r(F x), for solvers that split it off."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no proximal map")
 
-    def coefficients(self) -> Operator:
-        """The map from the variable to the array that penalties see."""
-        return Identity()
-
-    def pack(self, x: Tree, intercept: Array | None = None) -> Array:
+    def pack(self, x: Tree, intercept: Any = None) -> Array:
         """The variable for a user's x and intercept; a missing intercept is zero."""
-        return x
+        return conform("x", x, jax.eval_shape(self.start))
 
     def unpack(self, variable: Array) -> tuple[Tree, Array | None]:
         """The user's x and the intercept, which is None if there is none."""
         return variable, None
+
+
+class HessianProduct(Operator):
+    """v ↦ ∇²f(x) v, by automatic differentiation."""
+
+    loss: Loss
+    x: Array
+
+    def apply(self, x: Array) -> Array:
+        return jax.jvp(self.loss.grad, (self.x,), (x,))[1]
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+
+def conform(name: str, value: Any, like: Any) -> Array:
+    """Converts an array-like to the dtype of `like`, and raises unless it has its shape."""
+    array = as_float(name, value)
+    if array.shape != like.shape:
+        raise ValueError(f"{name} must have shape {like.shape}, got {array.shape}")
+    return jnp.asarray(array, like.dtype)

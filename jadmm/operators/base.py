@@ -1,23 +1,36 @@
 """The linear operator contract, and the operators that its algebra produces."""
 
-import math
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm.utils.checks import as_float, checked, finite
-from jadmm.utils.pytree import Pytree, Requirement, Shape
+from jadmm.utils.pytree import Pytree, Requirement, Shape, cast, is_floating, static
+from jadmm.utils.spectrum import largest_eigenvalue, probe
+
+Basis = Literal["any", "dct", "fft"]
 
 
 class Operator(Pytree):
     """A linear map from arrays to arrays.
 
-    A subclass defines `apply` and `norm_bound`, and either `adjoint` or `in_shape`. The other
-    methods describe structure that solvers exploit; their defaults claim none. Those that take
-    `like` read only its shape and dtype, which are the input's.
+    A subclass defines `apply` and `in_shape`; one that takes many shapes defines `adjoint` and
+    `norm_bound` in place of `in_shape`. The other methods describe structure that solvers
+    exploit, and by default claim none. They read only the shape and dtype of `like`, an input.
+
+    >>> import jax.numpy as jnp
+    >>> class RunningSum(Operator):
+    ...     in_shape = (3,)
+    ...     def apply(self, x):
+    ...         return jnp.cumsum(x)
+    >>> print(RunningSum().T @ jnp.ones(3))
+    [3. 2. 1.]
     """
+
+    selects: ClassVar[bool] = False  # True if each entry of the output is an entry of x, or zero.
 
     __array_ufunc__ = None  # Makes `numpy_scalar * operator` defer to `__rmul__`.
 
@@ -32,8 +45,20 @@ class Operator(Pytree):
         return jax.linear_transpose(self.apply, jax.ShapeDtypeStruct(self.in_shape, y.dtype))(y)[0]
 
     def norm_bound(self) -> Array:
-        """An upper bound on the spectral norm."""
-        raise NotImplementedError
+        """An upper bound on the spectral norm; by default a Lanczos estimate plus a margin."""
+        if self.in_shape is None:
+            raise NotImplementedError(f"{type(self).__name__} must define norm_bound or in_shape")
+        like = jnp.zeros(self.in_shape, self.dtype)
+        return jnp.sqrt(largest_eigenvalue(lambda x: self.adjoint(self.apply(x)), like))
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the operator's numbers; JAX's default float if it has none."""
+        return jnp.result_type(float, *filter(is_floating, jax.tree.leaves(self)))
+
+    def output(self, like: Array) -> Any:
+        """The shape and dtype of F x."""
+        return jax.eval_shape(self.apply, like)
 
     @property
     def in_shape(self) -> Shape | None:
@@ -44,7 +69,7 @@ class Operator(Pytree):
         """The half-bandwidth of Fᵀ W F on the flattened input, for any diagonal W."""
         return None
 
-    def basis(self, like: Array) -> Literal["any", "dct", "fft"] | None:
+    def basis(self, like: Array) -> Basis | None:
         """The transform, over all axes of the input, that diagonalises Fᵀ F."""
         return None
 
@@ -57,21 +82,30 @@ class Operator(Pytree):
         return None
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
-        """The diagonal of Fᵀ diag(weight) F, shaped as the input; an estimate by default."""
-        scale = jnp.mean(weight) * self.norm_bound() ** 2
-        return jnp.full(like.shape, scale, like.dtype)
+        """The diagonal of Fᵀ diag(weight) F, shaped as the input and linear in `weight`.
+
+        The default is exact for small inputs, and otherwise estimates the diagonal's mean.
+        """
+        if like.size <= 256:
+            squares = jax.vmap(self.apply)(unit_vectors(like)) ** 2
+            weight = jnp.broadcast_to(weight, squares.shape[1:])
+            return jnp.tensordot(squares, weight, weight.ndim).reshape(like.shape)
+        noise = probe(like.shape, like.dtype)
+        mean = jnp.sum(weight * self.apply(noise) ** 2) / jnp.sum(noise**2)
+        return jnp.full(like.shape, mean)
+
+    def row_norms(self, weight: Array) -> Array:
+        """The diagonal of F diag(weight) Fᵀ, for a weight shaped as the input."""
+        rows = jnp.zeros_like(self.output(weight))
+        return jax.vjp(lambda rows: self.gram_diagonal(rows, weight), rows)[1](weight)[0]
 
     def gram_matrix(self, weight: Array, like: Array) -> Array:
         """Fᵀ diag(weight) F as a dense matrix on the flattened input."""
-        units = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
-        columns = jax.vmap(lambda unit: self.adjoint(weight * self.apply(unit)))(units)
-        return columns.reshape(like.size, like.size)
+        return tabulate(lambda x: self.adjoint(weight * self.apply(x)), like)
 
     def matrix(self, like: Array) -> Array:
         """F as a dense matrix from the flattened input to the flattened output."""
-        out = jax.eval_shape(self.apply, like)
-        units = jnp.eye(math.prod(out.shape), dtype=out.dtype).reshape(-1, *out.shape)
-        return jax.vmap(self.adjoint)(units).reshape(-1, like.size)
+        return tabulate(self.adjoint, self.output(like))
 
     @property
     def T(self) -> "Operator":
@@ -81,10 +115,14 @@ class Operator(Pytree):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return compose(self, other)
-        return self.apply(as_float("the operand of @", other))
+        x = as_float("the operand of @", other)
+        return cast(self, x.dtype).apply(x)
 
     def __mul__(self, factor: Any) -> "Operator":
-        return checked(Scaled(as_float("the factor of an operator", factor), self))
+        factor = as_float("the factor of an operator", factor)
+        if factor.ndim:
+            raise ValueError(f"an operator is scaled by a number, got shape {factor.shape}")
+        return checked(Scaled(factor, self))
 
     __rmul__ = __mul__
 
@@ -93,9 +131,17 @@ class Operator(Pytree):
 
 
 class Identity(Operator):
-    """x ↦ x, for any shape."""
+    """x ↦ x."""
+
+    shape: Shape | None = static(default=None)
+
+    @property
+    def in_shape(self) -> Shape | None:
+        return self.shape
 
     def apply(self, x: Array) -> Array:
+        if self.shape is not None:
+            check_leading("identity", x, self.shape)
         return x
 
     def adjoint(self, y: Array) -> Array:
@@ -107,7 +153,7 @@ class Identity(Operator):
     def bandwidth(self, like: Array) -> int:
         return 0
 
-    def basis(self, like: Array) -> Literal["any"]:
+    def basis(self, like: Array) -> Basis:
         return "any"
 
     def links(self, like: Array) -> tuple[Array, Array]:
@@ -116,6 +162,9 @@ class Identity(Operator):
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
         return jnp.broadcast_to(weight, like.shape)
+
+    def gram_matrix(self, weight: Array, like: Array) -> Array:
+        return jnp.diag(self.gram_diagonal(weight, like).ravel())
 
 
 class Adjoint(Operator):
@@ -131,6 +180,13 @@ class Adjoint(Operator):
 
     def norm_bound(self) -> Array:
         return self.operator.norm_bound()
+
+    @property
+    def in_shape(self) -> Shape | None:
+        shape = self.operator.in_shape
+        if shape is None:
+            return None
+        return self.operator.output(jnp.zeros(shape, self.dtype)).shape
 
     @property
     def T(self) -> Operator:
@@ -155,6 +211,25 @@ class Scaled(Operator):
     def requirements(self) -> list[Requirement]:
         return [finite("the factor of an operator", self.factor)]
 
+    @property
+    def in_shape(self) -> Shape | None:
+        return self.operator.in_shape
+
+    def bandwidth(self, like: Array) -> int | None:
+        return self.operator.bandwidth(like)
+
+    def basis(self, like: Array) -> Basis | None:
+        return self.operator.basis(like)
+
+    def links(self, like: Array) -> tuple[Array, Array] | None:
+        return unlinked(self.operator.links(like), self.factor == 0)
+
+    def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        return self.operator.gram_diagonal(self.factor**2 * weight, like)
+
+    def gram_matrix(self, weight: Array, like: Array) -> Array:
+        return self.operator.gram_matrix(self.factor**2 * weight, like)
+
 
 class Composed(Operator):
     """x ↦ outer(inner(x))."""
@@ -169,7 +244,23 @@ class Composed(Operator):
         return self.inner.adjoint(self.outer.adjoint(y))
 
     def norm_bound(self) -> Array:
-        return self.outer.norm_bound() * self.inner.norm_bound()
+        if self.inner.in_shape is None:
+            return self.outer.norm_bound() * self.inner.norm_bound()
+        return super().norm_bound()
+
+    @property
+    def in_shape(self) -> Shape | None:
+        return self.inner.in_shape
+
+    def links(self, like: Array) -> tuple[Array, Array] | None:
+        if not self.outer.selects:
+            return None
+        links = self.inner.links(like)
+        picked = self.outer.links(self.inner.output(like))
+        if links is None or picked is None:
+            return None
+        first, second = (jnp.append(i, like.size)[picked[0]] for i in links)
+        return first, second
 
 
 def compose(outer: Operator, inner: Operator) -> Operator:
@@ -177,3 +268,31 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     if isinstance(outer, Identity):
         return inner
     return outer if isinstance(inner, Identity) else Composed(outer, inner)
+
+
+def unit_vectors(like: Array) -> Array:
+    """The unit vectors of arrays shaped as `like`, stacked on a new first axis."""
+    return jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+
+
+def tabulate(function: Callable[[Array], Array], like: Array) -> Array:
+    """The matrix whose rows are a linear function's values at the unit vectors."""
+    # In batches, which bounds the memory that the function's intermediate values take.
+    rows = jax.lax.map(function, unit_vectors(like), batch_size=min(like.size, 64))
+    return rows.reshape(like.size, -1)
+
+
+def unlinked(links: tuple[Array, Array] | None, void: Array) -> tuple[Array, Array] | None:
+    """Drops the links of entries that are zero whatever x is."""
+    return None if links is None else (jnp.where(void, links[1], links[0]), links[1])
+
+
+def check_leading(name: str, x: Array, shape: Shape) -> None:
+    """Raises unless the first axes of x have this shape."""
+    if x.shape[: len(shape)] != shape:
+        raise ValueError(f"{name} expects an array of shape {shape}, got {x.shape}")
+
+
+def along_rows(values: Array, like: Array) -> Array:
+    """Adds trailing axes to `values`, so that it broadcasts along the first axes of `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

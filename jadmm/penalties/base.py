@@ -1,13 +1,21 @@
 """The penalty contract, and the term r(F x) that `penalty @ operator` makes."""
 
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import Identity, compose
-from jadmm.utils.pytree import Pytree, Shape, Tree
+from jadmm.utils.checks import as_float
+from jadmm.utils.pytree import Pytree, Shape, Tree, cast
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Penalty(Pytree):
@@ -17,6 +25,16 @@ class Penalty(Pytree):
         convex: False for a nonconvex penalty, which solvers then treat with more care.
         entrywise: True for a sum over entries; `prox` then takes a step for each entry too.
         constraint: True for the indicator of a set; `prox` is then the projection.
+
+    >>> class PositivePart(Penalty):
+    ...     w: float
+    ...     entrywise = True
+    ...     def value(self, x):
+    ...         return self.w * jnp.sum(jnp.maximum(x, 0))
+    ...     def prox(self, v, step):
+    ...         return v - jnp.clip(v, 0, step * self.w)
+    >>> print(PositivePart(1.0).prox(jnp.array([-1.0, 3.0]), 1.0))
+    [-1.  2.]
     """
 
     convex: ClassVar[bool] = True
@@ -41,9 +59,12 @@ class Penalty(Pytree):
         """`prox` for a sequence of nearby inputs; returns the result and the new memory."""
         return self.prox(v, step), memory
 
-    def relaxed(self) -> "Penalty":
-        """A convex penalty whose solution is a good start for this one; itself by default."""
-        return self
+    def majorant(self, z: Array) -> "tuple[Penalty, Array] | None":
+        """A convex c and an array s with value(u) <= c(u) − ⟨s, u⟩ + const, equal at u = z.
+
+        None if no such bound is known. The default solver minimises a sequence of them.
+        """
+        return (self, jnp.zeros_like(z)) if self.convex else None
 
     def lifted(self, shape: Shape) -> "Term":
         """This penalty as r(F x) with a cheap `prox` for r; raises if `shape` does not fit."""
@@ -63,7 +84,32 @@ class Term(Pytree):
 
     def value(self, x: Array) -> Array:
         """The term at x."""
-        return self.penalty.value(self.operator.apply(x))
+        return self.penalty.value(self.operator @ x)
 
     def __matmul__(self, operator: Any) -> "Term":
         return Term(self.penalty, compose(self.operator, as_operator(operator)))
+
+
+def follows_input(method: Method) -> Method:
+    """Lets a method take any array-like, and computes in its dtype whatever the weights have."""
+
+    @functools.wraps(method)
+    def wrapped(self: Penalty, x: Any, *args: Any, **kwargs: Any) -> Any:
+        x = as_float("the argument of a penalty", x)
+        self, args, kwargs = cast((self, args, kwargs), x.dtype)
+        if self.entrywise:
+            check_broadcast(self, x.shape)
+            self = jax.tree.map(lambda a: jnp.broadcast_to(a, x.shape) if np.ndim(a) else a, self)
+        return method(self, x, *args, **kwargs)
+
+    return wrapped  # type: ignore[return-value]
+
+
+def check_broadcast(parameters: Tree, shape: Shape) -> None:
+    """Raises unless each of a penalty's parameters broadcasts to `shape`."""
+    for path, leaf in jax.tree.leaves_with_path(parameters):
+        sizes = np.shape(leaf)
+        pairs = zip(sizes[::-1], shape[::-1], strict=False)
+        if len(sizes) > len(shape) or any(size not in (1, other) for size, other in pairs):
+            name = jax.tree_util.keystr(path, simple=True) or "w"
+            raise ValueError(f"{name} has shape {sizes}, which does not broadcast to {shape}")

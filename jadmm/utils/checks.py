@@ -52,6 +52,33 @@ def as_float(name: str, value: Any) -> Array:
     return jax.device_put(np.array(value, target, order="C"))
 
 
+def optional_float(name: str, value: Any) -> Array | None:
+    """`as_float`, except that None stays None."""
+    return None if value is None else as_float(name, value)
+
+
+def as_indices(name: str, value: Any) -> Any:
+    """Converts an array-like to int32 indices: a NumPy array, unless it is traced."""
+    if not is_concrete(value):
+        return jnp.asarray(value).astype(jnp.int32)
+    value = np.asarray(value)
+    if value.size and value.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, got dtype {value.dtype}")
+    return np.clip(value.astype(np.int64), -1, 2**31 - 1).astype(np.int32)
+
+
+def as_size(name: str, value: Any, low: int = 1) -> int:
+    """Converts a count that is part of a problem's structure."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < low:
+        raise ValueError(f"{name} must be an integer of at least {low}, got {value!r}")
+    return int(value)
+
+
+def in_range(name: str, index: Any, size: int) -> Requirement:
+    """Requires 0 <= index < size, since JAX would clamp or wrap such an index silently."""
+    return (index >= 0) & (index < size), f"{name} must hold indices from 0 to {size - 1}"
+
+
 def finite(name: str, value: Any) -> Requirement:
     """Requires that `value` holds no NaN or infinity."""
     return abs(value) < np.inf, f"{name} must be finite, but holds NaN or infinity"
@@ -98,6 +125,15 @@ def nodes(tree: Tree) -> Iterator[Pytree]:
             for field in dataclasses.fields(leaf):  # type: ignore[arg-type]
                 if not field.metadata.get("static"):
                     yield from nodes(getattr(leaf, field.name))
+
+
+def check_small(tree: Tree) -> None:
+    """Applies `checked` to each node of `tree` that is small enough to check again for free."""
+    for node in nodes(tree):
+        if type(node).requirements is Pytree.requirements:
+            continue
+        if sum(np.size(leaf) for leaf in jax.tree.leaves(node)) <= 10_000:
+            checked(node)
 
 
 def is_valid(tree: Tree) -> Array:

@@ -1,13 +1,14 @@
 """Control flow that stays cheap under `vmap`."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.utils.pytree import where
+from jadmm.utils.pytree import where, zeros_from
 
 T = TypeVar("T")
 
@@ -31,3 +32,43 @@ def when(flag: Array, update: Callable[[T], T], value: T) -> T:
     """
     flag = jnp.asarray(flag)
     return jax.lax.cond(any_lane(flag), lambda: where(flag, update(value), value), lambda: value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def backtrack(
+    trial: Callable[[Any, Array], tuple[Array, T]],
+    operands: Any,
+    start: Array,
+    growth: Array,
+    limit: Array,
+) -> tuple[Array, T]:
+    """Tries start·growthᵏ for k = 0, 1, … until one is accepted or `limit` have been tried.
+
+    `trial(operands, value)` returns whether it accepts, and its result; it must close over no
+    array. Returns the last value and result. Derivatives are those of that one trial, so reverse
+    mode passes through the search.
+    """
+    return _search(trial, operands, start, growth, limit)[:2]
+
+
+def _search(trial: Any, operands: Any, start: Array, growth: Array, limit: Array) -> tuple:
+    def attempt(carry: tuple) -> tuple:
+        value = jnp.where(carry[2] == 0, start, carry[0] * growth)
+        accepted, result = trial(operands, value)
+        return value, result, carry[2] + 1, accepted
+
+    accepted, blank = zeros_from(trial, operands, start)
+    first = (start, blank, jnp.zeros((), jnp.int32), accepted)
+    return jax.lax.while_loop(lambda c: (c[2] == 0) | (~c[3] & (c[2] < limit)), attempt, first)
+
+
+@backtrack.defjvp
+def _backtrack_jvp(trial: Any, primals: tuple, tangents: tuple) -> tuple:
+    operands, start, growth, _ = primals
+    tries = _search(trial, *jax.lax.stop_gradient(primals))[2]
+
+    def accepted(operands: Any, start: Array, growth: Array) -> tuple:
+        value = start * growth ** (tries - 1).astype(start.dtype)
+        return value, trial(operands, value)[1]
+
+    return jax.jvp(accepted, (operands, start, growth), tangents[:3])

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,8 @@ class Pytree:
     >>> jax.tree.leaves(Scaled(2.0).replace(factor=3.0))
     [3.0]
     """
+
+    keeps_dtype: ClassVar[bool] = False  # True exempts the node's leaves from `cast`.
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -72,7 +75,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
             return jnp.asarray(leaf, dtype) if stale and is_floating(leaf) else leaf
         return np.asarray(leaf, dtype) if is_floating(leaf) else leaf
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=lambda node: getattr(node, "keeps_dtype", False))
 
 
 def is_floating(leaf: Any) -> bool:
@@ -99,3 +102,27 @@ def norm(tree: Tree) -> Array:
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A relative size, with 0/0 = 0."""
     return jnp.asarray(numerator / jnp.where(numerator == 0, 1, denominator))
+
+
+def rms(x: Array) -> Array:
+    """The root mean square of an array."""
+    return jnp.sqrt(jnp.mean(x * x))
+
+
+def epsilon(like: Any) -> float:
+    """The machine precision of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def zeros_from(function: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped as `function(*args)`, which is traced and not run."""
+    shapes = jax.eval_shape(function, *args)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def same_layout(left: Tree, right: Tree) -> bool:
+    """Whether two pytrees have one structure, with leaves of the same shapes and dtypes."""
+    if jax.tree.structure(left) != jax.tree.structure(right):  # type: ignore[operator]
+        return False
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(a.shape == b.shape and a.dtype == b.dtype for a, b in pairs)

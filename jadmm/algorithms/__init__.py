@@ -1,0 +1,1 @@
+"""The algorithms, one method a file. The package's top level exports them."""

@@ -1,0 +1,98 @@
+"""ADMM, with one copy zᵢ = Fᵢ x and one βᵢ for each term.
+
+    zᵢ = prox of rᵢ/βᵢ at Fᵢ x + λᵢ/βᵢ
+    ẑᵢ = α zᵢ + (1 − α) Fᵢ x
+    x  = argmin f(x) + Σ ⟨λᵢ, Fᵢ x⟩ + (βᵢ/2)‖Fᵢ x − ẑᵢ‖²
+    λᵢ = λᵢ + βᵢ(Fᵢ x − ẑᵢ)
+
+With two terms and α = 1 this is Algorithm 1 of Xiu, Liu, Li and Kong, "Alternating direction
+method of multipliers for nonconvex fused regression problems". Their β is x here, (α, γ) are z,
+w is λ and μ is β.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm import linalg
+from jadmm.algorithms import metric as metrics
+from jadmm.algorithms import splitting
+from jadmm.problems import Composite
+from jadmm.state import Solver, State
+from jadmm.utils.checks import as_float, checked, one_of
+from jadmm.utils.pytree import Requirement, static
+
+
+class ADMM(metrics.MetricSolver):
+    beta: Array | None
+    relaxation: Array
+    equilibrate: bool = static()
+    linear_solver: str = static()
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        splitting.require_composite("admm", problem)
+        state = splitting.with_penalty(problem, state, self.beta, self.equilibrate)
+        zero = jnp.zeros((), problem.dtype)
+        metric = metrics.build(problem, state, "hessian", self.linear_solver, zero)
+        return state.replace(memory=metrics.Memory(metric, splitting.prox_memories(problem, state)))
+
+    def step(self, problem: Composite, state: State) -> State:
+        metric, betas = state.memory.metric, problem.penalty_parameters(state)
+        images = problem.split(state.x)
+        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
+        subgradients = splitting.ascend(state.multiplier, betas, images, z)
+        relaxed = [u + self.relaxation * (copy - u) for u, copy in zip(images, z, strict=True)]
+
+        duals = splitting.ascend(state.multiplier, betas, images, relaxed)
+        x = state.x + metric.direction(problem, duals)
+        images, metric = problem.split(x), metric.evaluate(problem, x)
+        multiplier = splitting.ascend(state.multiplier, betas, images, relaxed)
+
+        new = state.replace(x=x, z=z, multiplier=multiplier)
+        new = splitting.measured(problem, new, images, metric.gradient, subgradients)
+        return self.finish(problem, state, new, metric, maps)
+
+    def constants(self, problem: Composite, state: State) -> tuple[Array, Array]:
+        lipschitz = jnp.max(state.units.curvature)  # A cheap stand-in: no theorem applies here.
+        return lipschitz, lipschitz
+
+    def requirements(self) -> list[Requirement]:
+        inside = (self.relaxation > 0) & (self.relaxation < 2)
+        return [*splitting.beta_requirements(self.beta), (inside, "relaxation must be in (0, 2)")]
+
+
+def admm(
+    beta: Any = None,
+    *,
+    relaxation: ArrayLike = 1.0,
+    equilibrate: bool | None = None,
+    linear_solver: str = "auto",
+) -> Solver:
+    """ADMM for a composite problem with any number of terms.
+
+    The x-update is exact for a quadratic loss, and one damped Newton step for another smooth one.
+    A nonsmooth loss is split off like a term, after the others.
+
+    Args:
+        beta: A fixed penalty parameter, one for each term, or an optax schedule. By default β
+            starts from the problem's scale and follows `wrappers.residual_balancing`, unless
+            another wrapper steers it.
+        relaxation: α, in (0, 2). Near 1.6 it often saves a third of the steps on convex problems.
+        equilibrate: Whether to scale β row by row to the loss's curvature; by default, only if
+            `beta` is None.
+        linear_solver: "auto", "diagonal", "banded", "spectral" (DCT or FFT), "dense" (Cholesky),
+            "woodbury" (for a wide X) or "cg".
+
+    >>> from jadmm import composite, losses, penalties, solve
+    >>> problem = composite(losses.squared_distance([3.0, 0.5]), penalties.l1(1.0))
+    >>> print(solve(problem, admm(beta=1.0, relaxation=1.6)).x.round(4))
+    [2. 0.]
+    """
+    one_of("linear_solver", linear_solver, *linalg.METHODS)
+    equilibrate = beta is None if equilibrate is None else bool(equilibrate)
+    solver = ADMM(
+        splitting.as_beta(beta), as_float("relaxation", relaxation), equilibrate, linear_solver
+    )
+    return splitting.with_rule(checked(solver), beta)

@@ -1,0 +1,243 @@
+"""Linearised ADMM, in two forms.
+
+The loss linearised: Algorithm 1 of Qiao, Zhang, Lu and Su, "Adaptive linearized alternating
+direction method of multipliers for non-convex compositely regularized optimization problems",
+whose λ has the other sign.
+
+    x = x − (δI + β Fᵀ F)⁻¹ (∇f(x) + Fᵀ(λ + β(F x − z)))
+    λ = λ + β(F x − z)
+    z = prox of r/β at F x + λ/β
+
+The constraint linearised too: Algorithm 1 of Xu, Liu, Lin and Yang, "ADMM without a fixed penalty
+parameter: faster convergence with new adaptive penalization", with G = γI − β Fᵀ F. It solves no
+linear system, and can keep one term h, such as a set constraint, in the x-update.
+
+    x = prox of h/γ at x − (∇f(x) + Fᵀ(λ + β(F x − z)))/γ,  with γ = δ + β‖F‖²
+    z = prox of r/β at F x + λ/β
+    λ = λ + β(F x − z)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm import linalg
+from jadmm.algorithms import metric as metrics
+from jadmm.algorithms import splitting
+from jadmm.losses.linear import LinearModel
+from jadmm.operators.base import Identity
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.checks import above, checked, one_of, optional_float
+from jadmm.utils.pytree import Requirement, Tree, static
+from jadmm.utils.spectrum import largest_eigenvalue
+from jadmm.wrappers.potential import least_eigenvalue, sufficient_beta
+
+
+class LADMM(metrics.MetricSolver):
+    """The form that linearises the loss alone."""
+
+    beta: Array | None
+    delta: Array | None
+    lipschitz: Array | None
+    beta_from_bound: bool = static()
+    lipschitz_from_rows: bool = static()
+    metric: str = static()
+    linear_solver: str | None = static()
+
+    def _lipschitz(self, problem: Composite) -> Array:
+        if self.lipschitz is not None:
+            return jnp.asarray(self.lipschitz, problem.dtype)
+        if not problem.loss.smooth:
+            return jnp.zeros((), problem.dtype)
+        return row_bound(problem) if self.lipschitz_from_rows else problem.loss.lipschitz()
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        splitting.require_composite("ladmm", problem)
+        is_scalar = self.metric == "scalar"
+        state = splitting.with_penalty(
+            problem, state, self.beta, self.beta is None and not is_scalar
+        )
+        lipschitz = self._lipschitz(problem)
+        delta = lipschitz if self.delta is None else jnp.asarray(self.delta, problem.dtype)
+        if self.beta_from_bound:
+            if not problem.loss.smooth:
+                raise ValueError('beta="bound" needs a smooth loss; give a number or None')
+            bound = sufficient_beta(lipschitz, delta, least_eigenvalue(problem, state))
+            state = state.replace(beta=jnp.full_like(state.beta, bound))
+        shift = delta if is_scalar or self.delta is not None else jnp.zeros_like(delta)
+        metric = metrics.build(problem, state, self.metric, self.linear_solver, shift)
+        maps = splitting.prox_memories(problem, state)
+        return state.replace(memory=metrics.Memory(metric, maps, (lipschitz, delta)))
+
+    def step(self, problem: Composite, state: State) -> State:
+        metric, betas = state.memory.metric, problem.penalty_parameters(state)
+        duals = splitting.ascend(state.multiplier, betas, problem.split(state.x), state.z)
+        x = state.x + metric.direction(problem, duals)
+        images, metric = problem.split(x), metric.evaluate(problem, x)
+        multiplier = splitting.ascend(state.multiplier, betas, images, state.z)
+        z, maps = splitting.shrink(problem, images, multiplier, betas, state.memory.maps)
+
+        subgradients = splitting.ascend(multiplier, betas, images, z)
+        new = state.replace(x=x, z=z, multiplier=multiplier)
+        new = splitting.measured(problem, new, images, metric.gradient, subgradients)
+        return self.finish(problem, state, new, metric, maps)
+
+    def coordinates(self, problem: Composite, state: State) -> Tree:
+        proximal = jnp.sqrt(state.memory.metric.shift) * state.x
+        return proximal, problem.coordinates(state)
+
+    def constants(self, problem: Composite, state: State) -> tuple[Array, Array]:
+        lipschitz, delta = state.memory.constants[:2]
+        if not problem.loss.smooth:  # No theorem applies; this keeps the potential's scale.
+            lipschitz = delta = jnp.max(state.units.curvature)
+        return lipschitz, delta
+
+    def budget(self, problem: Any) -> Budget:
+        return Budget(max_iter=100_000, patience=2000)
+
+    def requirements(self) -> list[Requirement]:
+        given = {"delta": self.delta, "lipschitz": self.lipschitz}
+        own = [above(name, value, 0) for name, value in given.items() if value is not None]
+        return splitting.beta_requirements(self.beta) + own
+
+
+class FullyLinearized(LADMM):
+    """The form that linearises the constraint too."""
+
+    keep: int | None = static()
+
+    def _kept(self, problem: Composite) -> int | None:
+        direct = [i for i, t in enumerate(problem.terms) if isinstance(t.operator, Identity)]
+        if self.keep is None:
+            return next((i for i in direct if problem.terms[i].penalty.constraint), None)
+        if self.keep not in direct:
+            raise ValueError(f"keep must be a term with no operator, one of {direct}: {self.keep}")
+        return self.keep
+
+    def _betas(self, problem: Composite, state: State) -> list[Array]:
+        """β for each split, and zero for the kept one."""
+        kept, betas = self._kept(problem), problem.penalty_parameters(state)
+        return [0 * beta if i == kept else beta for i, beta in enumerate(betas)]
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        state = super().prepare(problem, state, key)
+        return self._with_norm(problem, state)
+
+    def _with_norm(self, problem: Composite, state: State) -> State:
+        """Stores ‖Σ βᵢ Fᵢᵀ Fᵢ‖ and the β that it holds for."""
+        betas = self._betas(problem, state)
+
+        def coupling(x: Array) -> Array:
+            return problem.pull(tuple(b * u for b, u in zip(betas, problem.split(x), strict=True)))
+
+        constants = (*state.memory.constants, largest_eigenvalue(coupling, state.x), state.beta)
+        return state.replace(memory=state.memory.replace(constants=constants))
+
+    def _gamma(self, state: State) -> Array:
+        *_, norm, beta = state.memory.constants
+        gamma = state.memory.metric.shift + norm * jnp.max(state.beta / beta, initial=0)
+        return jnp.where(gamma == 0, 1, gamma)
+
+    def step(self, problem: Composite, state: State) -> State:
+        metric, betas = state.memory.metric, problem.penalty_parameters(state)
+        kept, gamma = self._kept(problem), self._gamma(state)
+        duals = list(splitting.ascend(state.multiplier, betas, problem.split(state.x), state.z))
+        if kept is not None:
+            duals[kept] = jnp.zeros_like(duals[kept])
+        x = point = state.x - (metric.gradient + problem.pull(tuple(duals))) / gamma
+        if kept is not None:
+            penalty, memory = problem.terms[kept].penalty, state.memory.maps[kept]
+            inside, memory = penalty.warm_prox(problem.penalized(point), 1 / gamma, memory)
+            x = problem.with_penalized(point, inside)
+
+        images, metric = problem.split(x), metric.evaluate(problem, x)
+        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
+        multiplier = splitting.ascend(state.multiplier, betas, images, z)
+        if kept is not None:
+            z, maps = _put(z, kept, inside), _put(maps, kept, memory)
+            multiplier = _put(multiplier, kept, gamma * problem.penalized(point - x))
+
+        new = state.replace(x=x, z=z, multiplier=multiplier)
+        new = splitting.measured(problem, new, images, metric.gradient, multiplier)
+        return self.finish(problem, state, new, metric, maps)
+
+    def coordinates(self, problem: Composite, state: State) -> Tree:
+        roots = map(jnp.sqrt, problem.penalty_parameters(state))
+        parts = zip(roots, state.z, state.multiplier, strict=True)
+        return jnp.sqrt(self._gamma(state)) * state.x, [(r * z, dual / r) for r, z, dual in parts]
+
+
+def _put(values: tuple, index: int, value: Any) -> tuple:
+    return (*values[:index], value, *values[index + 1 :])
+
+
+def row_bound(problem: Composite) -> Array:
+    """The classical Lipschitz bound: the loss's curvature times the largest squared row norm."""
+    loss = problem.loss
+    if not isinstance(loss, LinearModel):
+        raise ValueError('lipschitz="rows" needs the loss of a linear model')
+    rows = loss.design.row_norms(jnp.ones_like(problem.like))
+    weight = jnp.broadcast_to(loss.curvature().weight, rows.shape)  # type: ignore[arg-type]
+    return jnp.max(rows) * jnp.max(jnp.sum(weight, axis=0))
+
+
+def ladmm(
+    beta: Any = None,
+    *,
+    metric: str = "scalar",
+    delta: ArrayLike | None = None,
+    lipschitz: ArrayLike | str | None = None,
+    linearize_constraint: bool = False,
+    keep: int | None = None,
+    linear_solver: str = "auto",
+) -> Solver:
+    """Linearised ADMM, which needs only the gradient of the loss.
+
+    Args:
+        beta: As for `admm`; or "bound" for the fixed β of Qiao, Zhang, Lu and Su's bound (8),
+            which is safe on nonconvex problems and slow.
+        metric: What stands for the loss's curvature. "scalar" is the papers' δI. "bound" is a
+            fixed matrix above every Hessian, such as XᵀX/4n for the logistic loss, and "hessian"
+            is renewed as x moves; both usually take far fewer steps.
+        delta: The proximal weight δ > L/2. By default L for the scalar metric, and 0 for others.
+            It grows as needed if the loss's curvature has no known bound.
+        lipschitz: L. By default it is estimated; "rows" takes the paper's looser bound.
+        linearize_constraint: Whether to linearise the penalty on F x − z too, so that a step is
+            only products and proximal maps. It needs the scalar metric.
+        keep: With `linearize_constraint`, the index of a term on x itself to keep in the
+            x-update. By default the first such constraint, so that every iterate meets it.
+        linear_solver: As for `admm`.
+
+    >>> from jadmm import composite, losses, penalties, solve
+    >>> problem = composite(losses.logistic([[1.0], [-1.0]], [1, 0]), penalties.l1(0.25))
+    >>> print(solve(problem, ladmm(metric="bound")).x.round(3))
+    [1.099]
+    """
+    one_of("metric", metric, "scalar", "bound", "hessian")
+    one_of("linear_solver", linear_solver, *linalg.METHODS)
+    from_bound, from_rows = isinstance(beta, str), isinstance(lipschitz, str)
+    if from_bound:
+        one_of("beta, as a string,", beta, "bound")
+    if from_rows:
+        one_of("lipschitz, as a string,", lipschitz, "rows")
+    fields = (
+        splitting.as_beta(1.0 if from_bound else beta),
+        optional_float("delta", delta),
+        optional_float("lipschitz", None if from_rows else lipschitz),
+        from_bound,
+        from_rows,
+        metric,
+    )
+    if linearize_constraint and metric != "scalar":
+        raise ValueError(f'linearize_constraint needs metric="scalar", got {metric!r}')
+    if keep is not None and not linearize_constraint:
+        raise ValueError("keep needs linearize_constraint=True")
+    solver = (
+        FullyLinearized(*fields, None, keep)
+        if linearize_constraint
+        else LADMM(*fields, linear_solver)
+    )
+    return splitting.with_rule(checked(solver), beta)

@@ -1,0 +1,165 @@
+"""The one loop. It runs any solver on any problem, and alone decides when to stop and why.
+
+Steps run until the solver's cheap estimates of the residuals say that a check is worthwhile, or
+until one is due anyway. A check asks the problem to certify the point. Checks never change the
+state, so the iterates do not depend on `tol`, `max_iter` or where a solve was interrupted.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.problems.base import Certificate, Problem
+from jadmm.solution import Status
+from jadmm.state import Solver, State
+from jadmm.stopping import Rule
+from jadmm.utils.pytree import Pytree, epsilon, vdot, where
+
+RUNNING = -1
+
+
+class Limits(Pytree):
+    """What the caller asked for."""
+
+    tol: Array
+    max_iter: Array
+    stop: Rule | None
+
+
+class Run(Pytree):
+    """The driver's own state.
+
+    Attributes:
+        state: The solver's state.
+        kept: The best point checked so far; once the run ends, the point to return.
+        status: `RUNNING` or a `Status`.
+        iterations: The steps taken in this run.
+        trigger: A check happens when the solver's estimates fall to this level.
+        progress_at: The last iteration at which a check found progress.
+        progress: The error and the objective that a check must beat to count as progress.
+    """
+
+    state: State
+    kept: Certificate
+    status: Array
+    iterations: Array
+    trigger: Array
+    progress_at: Array
+    progress: tuple[Array, Array]
+
+
+def begin(state: State, limits: Limits, valid: Array, check_first: bool) -> Run:
+    """A run that has taken no step."""
+    unknown, zero = jnp.full_like(limits.tol, jnp.inf), jnp.zeros((), jnp.int32)
+    status = jnp.where(valid, RUNNING, zero + Status.INVALID_INPUT.value)
+    kept = Certificate(state.x, unknown, unknown, unknown)
+    trigger = unknown if check_first else limits.tol
+    return Run(state, kept, status, zero, trigger, zero, (unknown, unknown))
+
+
+def advance(
+    problem: Problem,
+    solver: Solver,
+    limits: Limits,
+    run: Run,
+    pause_at: Any = None,
+    observe: Callable[[Run], None] | None = None,
+) -> Run:
+    """Runs until the end, or until the first check at or after iteration `pause_at`."""
+
+    def unfinished(run: Run) -> Array:
+        running = run.status == RUNNING
+        return running if pause_at is None else running & (run.iterations < pause_at)
+
+    def one_round(run: Run) -> Run:
+        run, stopped = _take_steps(problem, solver, limits, run)
+        run = check(problem, solver, limits, run, stopped)
+        if observe is not None:
+            observe(run)
+        return run
+
+    return jax.lax.while_loop(unfinished, one_round, run)
+
+
+def _estimate(state: State) -> Array:
+    return jnp.maximum(state.primal_residual, state.dual_residual)
+
+
+def _blew_up(state: State) -> Array:
+    """Fires well before overflow, so that the iterate and its objective are still finite."""
+    size = vdot(state.x, state.x)
+    return ~(size < float(jnp.finfo(size.dtype).max) ** (2 / 3))
+
+
+def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
+    spacing = solver.budget(problem).check_every
+    gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
+    due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
+    # Under `vmap` a finished lane still runs this loop; it must not prolong it.
+    due = jnp.where(run.status == RUNNING, due, 0)
+
+    def step(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+        old, iterations, stopped, _ = carry
+        new = solver.step(problem, old)
+        if limits.stop is not None:
+            stopped = limits.stop(problem, old, new)
+        pause = stopped | _blew_up(new) | (_estimate(new) <= run.trigger)
+        return new, iterations + 1, stopped, pause
+
+    start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)
+    state, iterations, stopped, _ = jax.lax.while_loop(
+        lambda carry: (carry[1] < due) & ~carry[3], step, start
+    )
+    return run.replace(state=state, iterations=iterations), stopped
+
+
+def certify(problem: Problem, solver: Solver, state: State) -> Certificate:
+    """The point that a stop at this state returns, with its residuals."""
+    return problem.certify(solver.answer(problem, state), solver.is_exact(problem))
+
+
+def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: Any = False) -> Run:
+    """Certifies the current point and updates the status."""
+    found = certify(problem, solver, run.state)
+    error, objective = found.error, found.objective
+    finite = jnp.isfinite(objective) & ~jnp.isnan(error)
+
+    best_error, best_objective = run.progress
+    closer = error < 0.99 * best_error
+    lower = objective + 100 * epsilon(objective) * abs(objective) < best_objective
+    progress_at = jnp.where(closer | lower, run.iterations, run.progress_at)
+    patience = jnp.maximum(solver.budget(problem).patience, progress_at // 2)
+    stalled = (run.iterations - progress_at >= patience) & (limits.tol > 0)
+
+    verdicts = [
+        (Status.DIVERGED, ~finite | _blew_up(run.state)),
+        (Status.CONVERGED, error <= limits.tol),
+        (Status.INFEASIBLE, problem.infeasible(run.state)),
+        (Status.STALLED, stalled | stopped),
+        (Status.MAX_ITER, run.iterations >= limits.max_iter),
+    ]
+    status = jnp.full_like(run.status, RUNNING)
+    for verdict, holds in reversed(verdicts):
+        status = jnp.where(holds, verdict.value, status)
+
+    keep = finite & ((error <= run.kept.error) | ((status != RUNNING) & ~stalled))
+    return run.replace(
+        kept=where(keep, found, run.kept),
+        status=status,
+        trigger=_next_trigger(_estimate(run.state), error, limits.tol),
+        progress_at=progress_at,
+        progress=(
+            jnp.where(closer, error, best_error),
+            jnp.where(lower, objective, best_objective),
+        ),
+    )
+
+
+def _next_trigger(estimate: Array, error: Array, tol: Array) -> Array:
+    """The estimate at which the error should reach `tol`, if the two keep their ratio."""
+    trigger = estimate * jnp.minimum(tol / error, 0.7)
+    # An estimate of zero that failed a check says nothing, and must not ask for one each step.
+    return jnp.where(estimate == 0, -1, jnp.where(jnp.isfinite(trigger), trigger, tol))

@@ -1,0 +1,104 @@
+"""The named losses of a linear model."""
+
+from typing import Any
+
+from jadmm.losses import pointwise
+from jadmm.losses.base import Loss
+from jadmm.losses.linear import linear_model
+from jadmm.utils.checks import as_float
+
+
+def least_squares(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """½(t − y)².
+
+    These arguments are common to the losses of a linear model, whose prediction is
+    t = X x + intercept.
+
+    Args:
+        X: A dense or sparse matrix, or an operator. A matrix's dtype is the problem's.
+        y: One target for each row of X. Several columns give x as many columns.
+        sample_weight: A nonnegative weight for each row.
+        intercept: Whether to fit an intercept, which is never penalised.
+        reduction: "mean" (weighted, if there are weights) or "sum" over the rows.
+
+    >>> import jax.numpy as jnp
+    >>> print(least_squares([[1.0], [2.0]], [1.0, 3.0]).value(jnp.ones(1)))
+    0.25
+    """
+    return linear_model(pointwise.Squared(), X, y, sample_weight, intercept, reduction)
+
+
+def logistic(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """log(1 + exp(−y t)). Of the two labels in y, the larger counts as 1 and the smaller as −1.
+
+    See `least_squares` for the arguments.
+    """
+    return linear_model(pointwise.Logistic(), X, y, sample_weight, intercept, reduction)
+
+
+def sigmoid(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """1/(1 + exp(y t)), a bounded nonconvex loss. Labels as in `logistic`."""
+    return linear_model(pointwise.Sigmoid(), X, y, sample_weight, intercept, reduction)
+
+
+def hinge(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """max(1 − y t, 0), the support vector machine's loss. Labels as in `logistic`."""
+    return linear_model(pointwise.Hinge(), X, y, sample_weight, intercept, reduction)
+
+
+def squared_hinge(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """max(1 − y t, 0)². Labels as in `logistic`."""
+    return linear_model(pointwise.SquaredHinge(), X, y, sample_weight, intercept, reduction)
+
+
+def absolute(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """|t − y|. See `least_squares` for the arguments."""
+    kind = pointwise.EpsilonInsensitive(as_float("epsilon", 0.0))
+    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+
+
+def epsilon_insensitive(
+    X: Any,
+    y: Any,
+    *,
+    epsilon: Any = 0.1,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+) -> Loss:
+    """max(|t − y| − epsilon, 0). See `least_squares` for the other arguments."""
+    kind = pointwise.EpsilonInsensitive(as_float("epsilon", epsilon))
+    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+
+
+def huber(
+    X: Any,
+    y: Any,
+    *,
+    delta: Any = 1.0,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+) -> Loss:
+    """½(t − y)² up to |t − y| = delta, then linear. See `least_squares` for the others."""
+    kind = pointwise.Huber(as_float("delta", delta))
+    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+
+
+def poisson(
+    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+) -> Loss:
+    """exp(t) − y t, for counts y >= 0. See `least_squares` for the arguments."""
+    return linear_model(pointwise.Poisson(), X, y, sample_weight, intercept, reduction)

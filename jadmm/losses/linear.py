@@ -1,0 +1,179 @@
+"""Losses of a linear model: Σ weight_i ℓ((X x + intercept)_i, y_i)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.losses.base import Loss, conform
+from jadmm.losses.pointwise import Pointwise
+from jadmm.operators import Operator, as_operator
+from jadmm.operators.base import along_rows
+from jadmm.operators.dense import Matrix
+from jadmm.operators.gram import Gram
+from jadmm.operators.intercept import with_intercept
+from jadmm.penalties.base import Penalty, Term
+from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
+from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, static
+
+
+class Centering(Pytree):
+    """The intercept is scale·(the variable's last row) − meanᵀ x."""
+
+    mean: Array
+    scale: Array
+
+
+class LinearModel(Loss):
+    """Σ weight·ℓ(design @ variable, y).
+
+    Attributes:
+        design: X; with an intercept, X centred and given a constant column.
+        weight: A scalar or an array shaped as y. It includes the 1/n of a mean.
+        shape: The variable's shape.
+    """
+
+    pointwise: Pointwise
+    design: Operator
+    y: Array
+    weight: Array
+    centering: Centering | None
+    shape: Shape = static()
+
+    smooth = property(lambda self: self.pointwise.smooth)  # type: ignore[assignment]
+    convex = property(lambda self: self.pointwise.convex)  # type: ignore[assignment]
+    quadratic = property(lambda self: self.pointwise.quadratic)  # type: ignore[assignment]
+    bounded = property(lambda self: self.pointwise.bound is not None)  # type: ignore[assignment]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.centering is not None
+
+    def start(self) -> Array:
+        return jnp.zeros(self.shape, self.y.dtype)
+
+    def _total(self, prediction: Array) -> Array:
+        return jnp.sum(self.weight * self.pointwise.value(prediction, self.y))
+
+    def value(self, x: Array) -> Array:
+        return self._total(self.design.apply(x))
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        prediction = self.design.apply(x)
+        slopes = self.weight * self.pointwise.slope(prediction, self.y)
+        return self._total(prediction), self.design.adjoint(slopes)
+
+    def hessian(self, x: Array) -> Gram:
+        return Gram(self.design, self.weight * self.pointwise.bend(self.design.apply(x), self.y))
+
+    def curvature(self) -> Gram:
+        return Gram(self.design, self.weight * self.pointwise.typical_bend(self.y))
+
+    def as_term(self) -> Term:
+        return Term(SampleLosses(self.pointwise, self.y, self.weight), self.design)
+
+    def _shift(self, x: Array) -> Array:
+        assert self.centering is not None
+        return jnp.sum(along_rows(self.centering.mean, x) * x, axis=0)
+
+    def pack(self, x: Tree, intercept: Any = None) -> Array:
+        if self.centering is None:
+            return super().pack(x)
+        x = conform("x", x, jax.eval_shape(lambda: self.start()[:-1]))
+        intercept = jnp.asarray(0 if intercept is None else intercept, x.dtype)
+        return jnp.concatenate([x, ((intercept + self._shift(x)) / self.centering.scale)[None]])
+
+    def unpack(self, variable: Array) -> tuple[Tree, Array | None]:
+        if self.centering is None:
+            return variable, None
+        x = variable[:-1]
+        return x, self.centering.scale * variable[-1] - self._shift(x)
+
+    def requirements(self) -> list[Requirement]:
+        return [
+            finite("y", self.y),
+            at_least("sample_weight", self.weight, 0),
+            *self.pointwise.check_targets(self.y),
+        ]
+
+
+class SampleLosses(Penalty):
+    """Σ weight·ℓ(t, y) as a penalty on the predictions t."""
+
+    pointwise: Pointwise
+    y: Array
+    weight: Array
+
+    entrywise = True
+
+    def value(self, x: Array) -> Array:
+        return jnp.sum(self.weight * self.pointwise.value(x, self.y))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return self.pointwise.prox(v, self.y, step * self.weight)
+
+
+def linear_model(
+    pointwise: Pointwise, X: Any, y: Any, sample_weight: Any, intercept: bool, reduction: str
+) -> LinearModel:
+    """Checks and converts the arguments that all losses of a linear model share."""
+    one_of("reduction", reduction, "mean", "sum")
+    design = as_operator(X, name="X")
+    y = _as_signs(y) if pointwise.binary else as_float("y", y)
+    if isinstance(design, Matrix):
+        y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+        if 0 in design.shape:
+            raise ValueError(f"X must have at least one row and column, got shape {design.shape}")
+        if y.ndim not in (1, 2) or len(y) != design.shape[0]:
+            raise ValueError(f"y must have X's {design.shape[0]} rows, got shape {y.shape}")
+        dtype, count = design.dtype, len(y)
+    elif intercept:
+        raise ValueError("intercept=True needs X to be a matrix")
+    elif y.size == 0:
+        raise ValueError(f"y must have at least one entry, got shape {y.shape}")
+    else:
+        dtype, count = y.dtype, y.size
+    pointwise, design, y = cast((checked(pointwise), design, y), dtype)
+
+    if sample_weight is None:
+        weight = as_float("weight", np.asarray(1 / count if reduction == "mean" else 1, dtype))
+    else:
+        weight = _sample_weights(sample_weight, y, reduction)
+    centering = None
+    if intercept:
+        design, mean, scale = jax.jit(with_intercept)(design)
+        centering = Centering(mean, scale)
+    shape = jax.eval_shape(design.adjoint, y).shape
+    return checked(LinearModel(pointwise, design, y, weight, centering, shape))
+
+
+def _sample_weights(sample_weight: Any, y: Array, reduction: str) -> Array:
+    weight = as_float("sample_weight", sample_weight).astype(y.dtype)
+    if weight.shape not in (y.shape, y.shape[:1]):
+        raise ValueError(f"sample_weight must have shape {y.shape[:1]}, got {weight.shape}")
+    require(
+        at_least("sample_weight", weight, 0),
+        (jnp.any(weight > 0), "sample_weight must not be all zero"),
+    )
+    if reduction == "mean":
+        weight = weight / abs(jnp.sum(weight))
+    return jnp.broadcast_to(along_rows(weight, y), y.shape)
+
+
+def _as_signs(y: Any) -> Array:
+    """Maps the larger of two labels to 1 and the smaller to −1; traced others become NaN."""
+    labels = as_float("y", y)
+    if is_concrete(labels):
+        values = np.asarray(labels)
+        require(finite("y", values))
+        classes = np.unique(values)
+        if len(classes) != 2:
+            raise ValueError(f"y must hold two classes for a binary loss, got {len(classes)}")
+        if classes.tolist() == [-1, 1]:
+            return labels
+    low, high = jnp.min(labels), jnp.max(labels)
+    one = jnp.where((low < high) & jnp.isfinite(high - low), jnp.ones_like(low), jnp.nan)
+    return jnp.where(labels == high, one, jnp.where(labels == low, -one, jnp.nan))

@@ -1,0 +1,97 @@
+"""Multiplication by a dense matrix, from the left or the right."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.operators.base import Operator, along_rows, check_leading
+from jadmm.utils.checks import finite
+from jadmm.utils.pytree import Requirement, Shape, static
+
+# TPUs and recent GPUs round the inputs of a product to fewer bits unless told otherwise.
+FULL = jax.lax.Precision.HIGHEST
+
+
+class Matrix(Operator):
+    """A stored matrix, dense or sparse, acting on the first axis of its input."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        raise NotImplementedError
+
+    @property
+    def in_shape(self) -> Shape | None:
+        return self.shape[1:]
+
+    def column_gram(self, weight: Array) -> Array:
+        """Aᵀ diag(weight) A for a weight on each row."""
+        raise NotImplementedError
+
+    def gram_matrix(self, weight: Array, like: Array) -> Array:
+        weight = jnp.broadcast_to(weight, self.output(like).shape)
+        if like.ndim == 1:
+            return self.column_gram(weight)
+        # The columns of x do not interact, so the matrix interleaves one block for each.
+        blocks = jax.lax.map(self.column_gram, weight.reshape(self.shape[0], -1).T)
+        identity = jnp.eye(len(blocks), dtype=like.dtype)
+        return jnp.einsum("kij,kl->ikjl", blocks, identity).reshape(like.size, like.size)
+
+
+class Dense(Matrix):
+    """x ↦ A x."""
+
+    array: Array
+    name: str = static(default="the matrix")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[0], self.array.shape[1]
+
+    def apply(self, x: Array) -> Array:
+        check_leading(f"{self.name}, of shape {self.shape},", x, self.shape[1:])
+        return jnp.tensordot(self.array, x, (1, 0), precision=FULL)
+
+    def adjoint(self, y: Array) -> Array:
+        check_leading(f"the transpose of {self.name}", y, self.shape[:1])
+        # With y on the left XLA reads the matrix in place; otherwise it copies a transpose.
+        return jnp.moveaxis(jnp.tensordot(y, self.array, (0, 0), precision=FULL), -1, 0)
+
+    def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        weight = jnp.broadcast_to(weight, self.shape[:1] + like.shape[1:])
+        if like.ndim == 1:
+            return jnp.sum(weight[:, None] * self.array * self.array, axis=0)
+        return self.replace(array=self.array**2).adjoint(weight)
+
+    def column_gram(self, weight: Array) -> Array:
+        weighted = along_rows(weight, self.array) * self.array
+        return jnp.tensordot(weighted, self.array, (0, 0), precision=FULL)
+
+    def matrix(self, like: Array) -> Array:
+        if like.ndim == 1:
+            return self.array
+        return jnp.kron(self.array, jnp.eye(like.size // len(like), dtype=like.dtype))
+
+    def requirements(self) -> list[Requirement]:
+        return [finite(self.name, self.array)]
+
+
+class Right(Operator):
+    """X ↦ X A, given A as an operator on columns."""
+
+    factor: Operator
+
+    def apply(self, x: Array) -> Array:
+        if isinstance(self.factor, Dense):
+            check_leading("right(A), on its last axis,", x.T, self.factor.shape[:1])
+            return jnp.matmul(x, self.factor.array, precision=FULL)
+        return self.factor.adjoint(x.T).T
+
+    def adjoint(self, y: Array) -> Array:
+        if isinstance(self.factor, Dense):
+            check_leading("right(A).T, on its last axis,", y.T, self.factor.shape[1:])
+            return jnp.tensordot(y, self.factor.array, (-1, 1), precision=FULL)
+        return self.factor.apply(y.T).T
+
+    def norm_bound(self) -> Array:
+        return self.factor.norm_bound()

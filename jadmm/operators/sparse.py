@@ -1,0 +1,207 @@
+"""Sparse matrices, stored in a layout that XLA multiplies quickly.
+
+Each row is cut into chunks of one width, the last padded with zeros. A product is then a gather,
+a sum along each chunk, and a sorted segment sum over the chunks of a row. The transpose is stored
+in the same way, so neither product scatters single entries.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jadmm.operators.base import along_rows, check_leading, tabulate
+from jadmm.operators.dense import Matrix
+from jadmm.utils.checks import as_float, finite, is_concrete
+from jadmm.utils.pytree import Pytree, Requirement, static
+
+MAX_WIDTH = 16
+CHUNK_COST = 3  # Adding a chunk to its row costs about as much as this many entries.
+MAX_GRAM_COLUMNS = 4096
+
+
+def take(x: Array, index: Array) -> Array:
+    """x[index] for indices known to be in range."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Chunks(Pytree):
+    """The rows of a sparse matrix, in chunks.
+
+    Attributes:
+        values: (chunks, width).
+        columns: (chunks, width), the column of each value.
+        rows: (chunks,), the row of each chunk; None if every row is exactly one chunk.
+        height: The number of rows.
+        ordered: Whether `rows` is sorted.
+    """
+
+    values: Array
+    columns: Array
+    rows: Array | None
+    height: int = static()
+    ordered: bool = static(default=True)
+
+    def multiply(self, x: Array) -> Array:
+        # Unrolled, the sum fuses with the gathers; a reduction would write them to memory first.
+        sums = sum(
+            along_rows(self.values[:, k], x) * take(x, self.columns[:, k])
+            for k in range(self.values.shape[1])
+        )
+        if self.rows is None:
+            return jnp.asarray(sums)
+        return (
+            jnp.zeros((self.height, *x.shape[1:]), x.dtype)
+            .at[self.rows]
+            .add(
+                sums,
+                indices_are_sorted=self.ordered,
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
+            )
+        )
+
+
+class Sparse(Matrix):
+    """x ↦ A x for a sparse A.
+
+    Attributes:
+        by_row: The chunks of A.
+        by_column: The chunks of Aᵀ.
+        pairs: (2, count), the chunks i <= j of `by_row` that share a row; None if too many.
+    """
+
+    by_row: Chunks
+    by_column: Chunks
+    pairs: Array | None
+    name: str = static(default="the matrix")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.by_row.height, self.by_column.height
+
+    def apply(self, x: Array) -> Array:
+        check_leading(f"{self.name}, of shape {self.shape},", x, self.shape[1:])
+        return self.by_row.multiply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        check_leading(f"the transpose of {self.name}", y, self.shape[:1])
+        return self.by_column.multiply(y)
+
+    def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        squares = self.by_column.replace(values=self.by_column.values**2)
+        return squares.multiply(jnp.broadcast_to(weight, self.shape[:1] + like.shape[1:]))
+
+    def column_gram(self, weight: Array) -> Array:
+        size, chunks = self.shape[1], self.by_row
+        if self.pairs is None:
+            like = jnp.zeros(size, weight.dtype)
+            return tabulate(lambda x: self.adjoint(weight * self.apply(x)), like)
+        width = chunks.values.shape[1]
+        weight = weight if chunks.rows is None else take(weight, chunks.rows)
+
+        def add(total: Array, pairs: Array) -> tuple[Array, None]:
+            first, second = jnp.maximum(pairs, 0)
+            share = jnp.where(first == second, 0.5, 1.0) * take(weight, first)
+            left = jnp.where(pairs[0] < 0, 0, share)[:, None] * take(chunks.values, first)
+            products = left[:, :, None] * take(chunks.values, second)[:, None, :]
+            rows, columns = take(chunks.columns, first), take(chunks.columns, second)
+            index = rows[:, :, None] * size + columns[:, None, :]
+            at = total.at[index.ravel()]
+            options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+            return at.add(products.ravel(), **options), None
+
+        count = self.pairs.shape[1]
+        batch = min(count, 2**15 // width**2)  # Small enough for the products to stay in cache.
+        padded = jnp.pad(self.pairs, ((0, 0), (0, -count % batch)), constant_values=-1)
+        batches = padded.reshape(2, -1, batch).swapaxes(0, 1)
+        half, _ = jax.lax.scan(add, jnp.zeros(size * size, weight.dtype), batches)
+        return half.reshape(size, size) + half.reshape(size, size).T
+
+    def requirements(self) -> list[Requirement]:
+        return [finite(self.name, self.by_row.values)]
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether `matrix` is a SciPy or a JAX sparse matrix."""
+    return scipy.sparse.issparse(matrix) or type(matrix).__module__.startswith(
+        "jax.experimental.sparse"
+    )
+
+
+def from_sparse(matrix: Any, name: str) -> Sparse:
+    """Converts a SciPy or JAX sparse matrix. Duplicate entries add up."""
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
+    height, width = matrix.shape
+    if not scipy.sparse.issparse(matrix):
+        values, rows, columns = _coordinates(matrix, name)
+        if not is_concrete((values, rows, columns)):
+            by_row = Chunks(values[:, None], columns[:, None], rows, height, False)
+            return Sparse(
+                by_row, Chunks(values[:, None], rows[:, None], columns, width, False), None, name
+            )
+        matrix = scipy.sparse.coo_array(
+            (np.asarray(values), (np.asarray(rows), np.asarray(columns))), shape=(height, width)
+        )
+    if matrix.dtype.kind in "biu":
+        matrix = matrix.astype(float)
+    csr = scipy.sparse.csr_array(matrix, copy=True)
+    csr.sum_duplicates()
+    by_row, counts = _chunk(csr, name)
+    by_column, _ = _chunk(csr.T.tocsr(), name)
+    return Sparse(by_row, by_column, _pairs(counts) if width <= MAX_GRAM_COLUMNS else None, name)
+
+
+def _coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
+    """The values, rows and columns of a JAX sparse matrix."""
+    if hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    if hasattr(matrix, "indptr"):
+        position = jnp.arange(len(matrix.data), dtype=matrix.indptr.dtype)
+        major = jnp.searchsorted(matrix.indptr, position, side="right") - 1
+        by_column = type(matrix).__name__ == "CSC"
+        rows, columns = (matrix.indices, major) if by_column else (major, matrix.indices)
+    elif hasattr(matrix, "row"):
+        rows, columns = matrix.row, matrix.col
+    else:
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        rows, columns = matrix.indices.T
+    stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # The rest is padding.
+    values = jnp.where(stored, as_float(name, matrix.data), 0)
+    rows, columns = (jnp.where(stored, i, 0).astype(jnp.int32) for i in (rows, columns))
+    return values, rows, columns
+
+
+def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
+    """Cuts rows into chunks of the cheapest width; also returns each row's number of chunks."""
+    lengths = np.diff(csr.indptr)
+    height, longest = len(lengths), max(int(lengths.max(initial=0)), 1)
+    distinct, frequency = np.unique(lengths, return_counts=True)
+    costs = {w: -(-distinct // w) @ frequency * (w + CHUNK_COST) for w in (1, 2, 4, 8, MAX_WIDTH)}
+    width = min(costs, key=costs.__getitem__)
+    whole_rows = not csr.nnz or (longest <= 2 * MAX_WIDTH and height * longest <= costs[width])
+    width = longest if whole_rows else width
+    counts = np.ones(height, np.int64) if whole_rows else -(-lengths // width).astype(np.int64)
+
+    shift = (np.cumsum(counts) - counts) * width - csr.indptr[:-1]
+    slots = np.arange(csr.nnz) + np.repeat(shift, lengths)
+    values = np.zeros((counts.sum(), width), csr.dtype)
+    columns = np.zeros(values.shape, np.int32)
+    values.ravel()[slots], columns.ravel()[slots] = csr.data, csr.indices
+    rows = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), counts)
+    return Chunks(as_float(name, values), *jax.device_put((columns, rows)), height), counts
+
+
+def _pairs(counts: np.ndarray) -> Array | None:
+    total = counts.sum()
+    if (counts * (counts + 1) // 2).sum() > 8 * total:
+        return None
+    partners = np.repeat(np.cumsum(counts), counts) - np.arange(total)
+    first = np.repeat(np.arange(total), partners)
+    offset = np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+    return jax.device_put(np.stack([first, first + offset]).astype(np.int32))

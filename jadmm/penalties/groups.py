@@ -1,0 +1,181 @@
+"""Sums of Euclidean norms: over listed groups, or along an axis."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.operators.base import Identity, along_rows
+from jadmm.operators.selection import Select
+from jadmm.penalties.base import Penalty, Term, check_broadcast, follows_input
+from jadmm.utils.checks import as_float, as_indices, at_least, checked, is_concrete
+from jadmm.utils.pytree import Requirement, Shape, epsilon, norm, static
+
+
+def _root(squares: Array) -> Array:
+    """√, with slope zero at zero."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def _shrinkage(squares: Array, threshold: Array) -> Array:
+    """The factor max(1 − threshold/norm, 0), with finite derivatives at a zero norm."""
+    vanishes = (squares <= threshold**2) & (threshold > 0)
+    return jnp.where(vanishes, 0, 1 - threshold / jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+class L21(Penalty):
+    w: Array
+    axis: int | tuple[int, ...] = static()
+
+    def _squares(self, x: Array) -> Array:
+        if isinstance(self.axis, int) and 0 < x.shape[self.axis] <= 4:
+            # Over a few image planes, sums of slices fuse with their neighbours; reductions do not.
+            return jnp.asarray(sum(plane**2 for plane in jnp.unstack(x, axis=self.axis)))
+        return jnp.sum(x * x, self.axis)
+
+    @follows_input
+    def value(self, x: Array) -> Array:
+        norms = _root(self._squares(x))
+        return jnp.sum(jnp.broadcast_to(self.w, norms.shape) * norms)
+
+    @follows_input
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        squares = self._squares(v)
+        factor = _shrinkage(squares, jnp.broadcast_to(step * self.w, squares.shape))
+        return jnp.expand_dims(factor, self.axis) * v + 0
+
+    def lifted(self, shape: Shape) -> Term:
+        axes = np.atleast_1d(self.axis)
+        if np.any((axes >= len(shape)) | (axes < -len(shape))):
+            raise ValueError(f"axis {self.axis} is out of range for shape {shape}")
+        check_broadcast(self.w, tuple(np.delete(shape, axes).tolist()))
+        return Term(self, Identity())
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("the weight w", self.w, 0)]
+
+
+class Segments(Penalty):
+    """Σ w_g ‖x[labels == g]‖: groups that partition the first axis."""
+
+    w: Array
+    labels: Array
+
+    def _squares(self, x: Array) -> Array:
+        rows = (x * x).reshape(len(x), -1).sum(axis=1)
+        return jax.ops.segment_sum(rows, self.labels, len(self.w))
+
+    def value(self, x: Array) -> Array:
+        return jnp.sum(self.w * _root(self._squares(x)))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return along_rows(_shrinkage(self._squares(v), step * self.w)[self.labels], v) * v + 0
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("the weight w", self.w, 0)]
+
+
+class GroupL2(Penalty):
+    """Σ w_g ‖x[group g]‖.
+
+    Attributes:
+        members: The groups' indices, joined.
+        labels: The group of each member.
+        extent: One more than the largest index.
+        overlap: The most groups that share one index.
+    """
+
+    w: Array
+    members: Array
+    labels: Array
+    count: int = static()
+    extent: int = static()
+    overlap: int = static()
+
+    def lifted(self, shape: Shape) -> Term:
+        if not shape or self.extent > shape[0]:
+            raise ValueError(f"groups hold the index {self.extent - 1}, past the end of {shape}")
+        w = jnp.broadcast_to(self.w, (self.count,))
+        if self.overlap > 1:  # Each group gets its own copy of its entries.
+            return Term(Segments(w, self.labels), Select(self.members, shape[0]))
+        # Entries in no group form one more, with weight zero.
+        labels = jnp.full(shape[0], self.count, jnp.int32).at[self.members].set(self.labels)
+        return Term(Segments(jnp.pad(w, (0, 1)), labels), Identity())
+
+    @follows_input
+    def value(self, x: Array) -> Array:
+        term = self.lifted(x.shape)
+        return term.penalty.value(term.operator.apply(x))
+
+    @follows_input
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        term = self.lifted(v.shape)
+        if self.overlap == 1:
+            return term.penalty.prox(v, step)
+        return _overlapping_prox(term, self.overlap, v, step)
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("the weight w", self.w, 0)]
+
+
+def _overlapping_prox(term: Term, overlap: int, v: Array, step: ArrayLike) -> Array:
+    """The map has no closed form: this runs accelerated projected gradient on its dual."""
+    copies = term.operator
+
+    def ascend(dual: Array) -> tuple[Array, Array]:
+        point = dual + copies.apply(v - copies.adjoint(dual)) / overlap
+        shrunk = term.penalty.prox(point, step)
+        return point - shrunk, shrunk
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        dual, ahead, age, _, count = carry
+        new, _ = ascend(ahead)
+        age = jnp.where(jnp.sum((ahead - new) * (new - dual)) > 0, 0, age + 1)
+        return new, new + age / (age + 3) * (new - dual), age, norm(new - ahead), count + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[3] > 4 * epsilon(v) * norm(v)) & (carry[4] < 20_000)
+
+    zeros, zero = jnp.zeros_like(copies.apply(v)), jnp.zeros((), v.dtype)
+    dual = jax.lax.while_loop(unfinished, iterate, (zeros, zeros, zero, zero + jnp.inf, zero))[0]
+    in_zero_group = copies.adjoint((ascend(dual)[1] == 0).astype(v.dtype)) > 0
+    return jnp.where(in_zero_group, 0, v - copies.adjoint(dual))
+
+
+def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
+    """Σ w_g ‖x[g]‖₂ over lists of indices g, which may overlap; `w` is one number or one a group.
+
+    Indices run along the first axis. Entries in no group are not penalised.
+
+    >>> print(group_l2(1.0, [[0, 1], [2]]).prox([3.0, 4.0, 0.5], 1.0))
+    [2.4 3.2 0. ]
+    """
+    groups = list(groups)
+    if not is_concrete(groups):
+        raise TypeError("groups are part of a problem's structure, and cannot be traced")
+    lists = [as_indices("groups", group) for group in groups]
+    if any(group.ndim != 1 for group in lists) or not sum(map(len, lists)):
+        raise ValueError("groups must be a nonempty list of lists of indices")
+    members = np.concatenate(lists)
+    if members.min() < 0:
+        raise ValueError("groups must hold indices of at least 0")
+    w = as_float("w", w)
+    if w.shape not in ((), (len(lists),)):
+        raise ValueError(f"w must be a number or one for each of {len(lists)} groups: {w.shape}")
+    labels = np.repeat(np.arange(len(lists), dtype=np.int32), [len(group) for group in lists])
+    overlap = int(np.unique(members, return_counts=True)[1].max())
+    members_and_labels = jax.device_put((members, labels))
+    return checked(GroupL2(w, *members_and_labels, len(lists), int(members.max()) + 1, overlap))
+
+
+def l21(w: ArrayLike, axis: int | tuple[int, ...] = 0) -> Penalty:
+    """The sum of w times the Euclidean norms taken along `axis`: by default, of the columns.
+
+    >>> print(l21(1.0).value([[3.0, 0.0], [4.0, 1.0]]))
+    6.0
+    """
+    return checked(L21(as_float("w", w), axis))

@@ -1,0 +1,6 @@
+"""What is solved, and the test of whether a point solves it."""
+
+from jadmm.problems.base import Problem
+from jadmm.problems.composite import Composite, composite
+
+__all__ = ["Composite", "Problem", "composite"]

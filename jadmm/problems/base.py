@@ -1,0 +1,96 @@
+"""What the driver needs from a problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.state import State
+from jadmm.utils.pytree import Pytree, Tree
+
+
+class Packed(Pytree):
+    """A start point that is already the problem's variable."""
+
+    variable: Tree
+
+
+class Certificate(Pytree):
+    """A candidate answer, and how far it is from meeting the optimality conditions."""
+
+    variable: Tree
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+
+    @property
+    def error(self) -> Array:
+        """The number that `tol` bounds."""
+        return jnp.maximum(self.primal_residual, self.dual_residual)
+
+
+class Problem(Pytree):
+    """A pytree of data, with an objective and a test of optimality."""
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype that the problem is solved in."""
+        raise NotImplementedError
+
+    @property
+    def convex(self) -> bool:
+        """Whether every part is known to be convex."""
+        raise NotImplementedError
+
+    def objective(self, x: Tree) -> Array:
+        """The objective at x."""
+        raise NotImplementedError
+
+    def value(self, variable: Tree) -> Array:
+        """The objective at the solvers' variable."""
+        raise NotImplementedError
+
+    def pack(self, x: Tree, intercept: Any = None) -> Tree:
+        """The solvers' variable for a user's x; raises if it does not fit."""
+        raise NotImplementedError
+
+    def unpack(self, variable: Tree) -> tuple[Tree, Array | None]:
+        """The user's x and the intercept, if there is one."""
+        raise NotImplementedError
+
+    def initial_state(self, x0: Tree = None) -> State:
+        """A state at x0 (a user's x, `Packed` or None) with zero multipliers and no memory."""
+        raise NotImplementedError
+
+    def split(self, variable: Tree) -> Tree:
+        """The z that meets the splitting constraints at a point."""
+        return ()
+
+    def coordinates(self, state: State) -> Tree:
+        """The default of `Solver.coordinates`."""
+        raise NotImplementedError
+
+    def movement(self, old: State, new: State) -> tuple[Array, Array]:
+        """How far the constrained quantity and the multiplier moved, each shaped as β."""
+        raise NotImplementedError
+
+    def certify(self, state: State, exact: bool = False) -> Certificate:
+        """Gives the state's point its exact structure, unless it is `exact`, and measures it.
+
+        The result depends on the data and on the state's point and units alone. It never relies
+        on the solver's being right.
+        """
+        raise NotImplementedError
+
+    def infeasible(self, state: State) -> Array:
+        """Whether the state's constraint residual shows that no point meets the constraints."""
+        return jnp.asarray(False)
+
+
+def blank_state(
+    x: Tree, z: Tree, multiplier: Tree, scaling: Tree, units: Tree, dtype: Any
+) -> State:
+    """A state that has taken no step."""
+    unknown = jnp.full((), jnp.inf, dtype)
+    count = jnp.zeros((), jnp.int32)
+    return State(x, z, multiplier, jnp.ones((), dtype), scaling, unknown, unknown, count, units)

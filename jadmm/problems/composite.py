@@ -1,0 +1,166 @@
+"""Composite problems: minimise f(x) + Σ rᵢ(Fᵢ x)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.losses.base import Loss
+from jadmm.operators.base import Identity, compose
+from jadmm.operators.intercept import Leading
+from jadmm.penalties.base import Penalty, Term, check_broadcast
+from jadmm.problems import optimality, structure
+from jadmm.problems.base import Certificate, Packed, Problem, blank_state
+from jadmm.state import State
+from jadmm.utils.pytree import Tree, cast
+
+
+class Composite(Problem):
+    """loss(x) + Σ terms. Build one with `composite`.
+
+    Solvers see it as a smooth part plus `splits`, each with a copy z and a multiplier.
+    """
+
+    loss: Loss
+    terms: tuple[Term, ...]
+
+    @functools.cached_property
+    def like(self) -> Any:
+        """The shape and dtype of the variable."""
+        return jax.eval_shape(self.loss.start)
+
+    @property
+    def dtype(self) -> Any:
+        return self.like.dtype
+
+    @property
+    def convex(self) -> bool:
+        return self.loss.convex and all(term.penalty.convex for term in self.terms)
+
+    @property
+    def splits(self) -> tuple[Term, ...]:
+        """The terms as functions of the variable, then the loss if it is not smooth."""
+        splits = self.terms
+        if self.loss.has_intercept:
+            splits = tuple(Term(term.penalty, Leading(term.operator)) for term in splits)
+        return splits if self.loss.smooth else (*splits, self.loss.as_term())
+
+    def penalized(self, variable: Array) -> Array:
+        """The part of the variable that the terms see."""
+        return variable[:-1] if self.loss.has_intercept else variable
+
+    def with_penalized(self, variable: Array, x: Array) -> Array:
+        """The variable with that part replaced."""
+        return jnp.concatenate([x, variable[-1:]]) if self.loss.has_intercept else x
+
+    def smooth(self, variable: Array) -> tuple[Array, Array]:
+        """The value and gradient of the smooth part; zero if the loss is among the splits."""
+        if self.loss.smooth:
+            return self.loss.value_and_grad(variable)
+        return jnp.zeros((), variable.dtype), jnp.zeros_like(variable)
+
+    def split(self, variable: Array) -> tuple[Array, ...]:
+        return tuple(split.operator.apply(variable) for split in self.splits)
+
+    def pull(self, duals: tuple[Array, ...]) -> Array:
+        """Σ Fᵢᵀ dualᵢ over the splits."""
+        pulled = [s.operator.adjoint(dual) for s, dual in zip(self.splits, duals, strict=True)]
+        return functools.reduce(jnp.add, pulled) if pulled else jnp.zeros_like(self.like)
+
+    def penalty(self, variable: Array) -> Array:
+        """The sum of the terms."""
+        x = self.penalized(variable)
+        values = (term.penalty.value(term.operator.apply(x)) for term in self.terms)
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def objective(self, x: Tree, intercept: Any = None) -> Array:
+        """loss + terms at x and the intercept; infinite if x breaks a constraint."""
+        return jax.jit(Composite.value)(self, self.pack(x, intercept))
+
+    def value(self, variable: Array) -> Array:
+        return self.loss.value(variable) + self.penalty(variable)
+
+    def pack(self, x: Tree, intercept: Any = None) -> Array:
+        return self.loss.pack(x, intercept)
+
+    def unpack(self, variable: Array) -> tuple[Tree, Array | None]:
+        return self.loss.unpack(variable)
+
+    def initial_state(self, x0: Tree = None) -> State:
+        if isinstance(x0, Packed):
+            x = x0.variable
+        else:
+            x = self.loss.start() if x0 is None else self.pack(x0)
+        z = self.split(x)
+        scaling = tuple(jnp.ones((), x.dtype) for _ in z)
+        units = optimality.units(self, None if x0 is None else x)
+        return blank_state(x, z, tuple(map(jnp.zeros_like, z)), scaling, units, x.dtype)
+
+    def penalty_parameters(self, state: State) -> tuple[Array, ...]:
+        """β times the scaling, for each split."""
+        beta = jnp.broadcast_to(state.beta, (len(state.scaling),))
+        return tuple(beta[i] * scaling for i, scaling in enumerate(state.scaling))
+
+    def coordinates(self, state: State) -> Tree:
+        roots = map(jnp.sqrt, self.penalty_parameters(state))
+        parts = zip(roots, self.split(state.x), state.multiplier, strict=True)
+        return [(root * image, multiplier / root) for root, image, multiplier in parts]
+
+    def movement(self, old: State, new: State) -> tuple[Array, Array]:
+        def distances(before: Tree, after: Tree, power: int) -> Array:
+            parts = zip(before, after, new.scaling, strict=True)
+            squares = [jnp.sum(scaling**power * (b - a) ** 2) for a, b, scaling in parts]
+            return jnp.sqrt(jnp.asarray(squares, self.dtype))
+
+        return distances(old.z, new.z, 1), distances(old.multiplier, new.multiplier, -1)
+
+    def certify(self, state: State, exact: bool = False) -> Certificate:
+        x = state.x if exact else structure.restore(self, state.x, state.z)
+        return optimality.certify(self, x, state.multiplier, state.units)
+
+    def infeasible(self, state: State) -> Array:
+        return optimality.infeasible(self, state)
+
+
+def composite(loss: Loss, *terms: Penalty | Term) -> Composite:
+    """The problem of minimising loss(x) plus the terms.
+
+    A term is a penalty, or `penalty @ operator` for r(F x); a matrix serves as an operator. The
+    problem takes the loss's dtype, and the terms' numbers are converted to it.
+
+    >>> from jadmm import losses, operators, penalties
+    >>> problem = composite(
+    ...     losses.squared_distance([0.0, 1.0, 4.0]), penalties.l1(0.5) @ operators.difference(3)
+    ... )
+    >>> print(problem.objective([0.0, 1.0, 4.0]))
+    2.0
+    """
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must come from jadmm.losses, got {type(loss).__name__}")
+    like = jax.eval_shape(lambda: Composite(loss, ()).penalized(loss.start()))
+    prepared = []
+    for index, term in enumerate(terms):
+        if not isinstance(term, Penalty | Term):
+            raise TypeError(
+                f"terms[{index}] must be a penalty or `penalty @ operator`, "
+                f"got {type(term).__name__}"
+            )
+        try:
+            prepared.append(_prepare(term, like))
+        except (TypeError, ValueError) as error:
+            message = f"terms[{index}] does not fit an x of shape {like.shape}: {error}"
+            raise ValueError(message) from error
+    return Composite(cast(loss, like.dtype), tuple(prepared))
+
+
+def _prepare(term: Penalty | Term, like: Any) -> Term:
+    """Checks a term's shapes, and rewrites it so that its penalty has a cheap proximal map."""
+    term = cast(term if isinstance(term, Term) else Term(term, Identity()), like.dtype)
+    shape = term.operator.output(like).shape
+    if term.penalty.entrywise:
+        check_broadcast(term.penalty, shape)
+    lifted = term.penalty.lifted(shape)
+    operator = Identity() if isinstance(term.operator, Identity) else term.operator
+    return cast(Term(lifted.penalty, compose(lifted.operator, operator)), like.dtype)

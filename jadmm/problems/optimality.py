@@ -1,0 +1,157 @@
+"""The relative KKT residuals of a composite problem.
+
+A point x and multipliers λ are optimal when ∇f(x) + Σ Fᵢᵀλᵢ = 0 and λᵢ ∈ ∂rᵢ(Fᵢ x). One
+proximal step from (Fᵢ x, λᵢ) gives a pair with λᵢ ∈ ∂rᵢ(zᵢ) exactly, whatever the solver did.
+What is left to measure is the stationarity of x (dual) and the distance from Fᵢ x to zᵢ (primal).
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.operators.base import Identity
+from jadmm.penalties.base import Term
+from jadmm.problems.base import Certificate
+from jadmm.state import State
+from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, vdot
+
+if TYPE_CHECKING:
+    from jadmm.problems.composite import Composite
+
+
+class Units(Pytree):
+    """The scales that make residuals independent of the units of x, y and each column.
+
+    Attributes:
+        curvature: The positive diagonal D of the loss's curvature. A gradient g is measured by
+            ‖g/√D‖, and a point by ‖√D x‖.
+        floor: The size below which a gradient counts as zero, in that measure. It is what
+            defines relative residuals when the gradient or the solution vanishes.
+        steps: For each split, the diagonal of F D⁻¹ Fᵀ (its mean unless the penalty is
+            entrywise): the natural step of the proximal map.
+    """
+
+    curvature: Array
+    floor: Array
+    steps: tuple[Array, ...]
+
+    def size(self, gradient: Array) -> Array:
+        """‖gradient/√D‖."""
+        return jnp.sqrt(jnp.sum(gradient * gradient / self.curvature))
+
+    def dual(self, residual: Array, gradient: Array) -> Array:
+        """The relative size of a stationarity residual."""
+        return ratio(self.size(residual), self.size(gradient) + self.floor)
+
+    def primal(self, images: Sequence[Array], z: Sequence[Array], gradient: Array) -> Array:
+        """The relative size of the differences F x − z."""
+        gap = size = jnp.zeros((), gradient.dtype)
+        for image, copy, step in zip(images, z, self.steps, strict=True):
+            gap, size = gap + jnp.sum((image - copy) ** 2 / step), size + jnp.sum(copy**2 / step)
+        return ratio(jnp.sqrt(gap), jnp.sqrt(size) + self.size(gradient) + self.floor)
+
+
+def floor_share(like: Array) -> float:
+    """The floor, as a share of the starting gradient. Times the default tol, it is 20 or more
+    roundings, so that the default can be met."""
+    return epsilon(like) ** 0.25
+
+
+def _positive(values: Array) -> Array:
+    """Replaces zeros by the mean, or by one if all are zero."""
+    mean = jnp.sum(values) / max(values.size, 1)
+    return jnp.where(values == 0, jnp.where(mean == 0, 1, mean), values)
+
+
+def _natural_step(split: Term, curvature: Array) -> Array:
+    is_identity = isinstance(split.operator, Identity)
+    rows = 1 / curvature if is_identity else _positive(split.operator.row_norms(1 / curvature))
+    return rows if split.penalty.entrywise else geometric_mean(rows)
+
+
+def geometric_mean(values: Array) -> Array:
+    """The geometric mean of positive values; one if there are none."""
+    return jnp.exp(jnp.sum(jnp.log(values)) / max(values.size, 1))
+
+
+def units(problem: "Composite", x0: Array | None = None) -> Units:
+    """The problem's units; `x0` sets the floor only if the default start is stationary."""
+    loss, start = problem.loss, problem.loss.start()
+    curvature = _positive(abs(loss.curvature().diagonal(start)))
+    found = Units(curvature, curvature, tuple(_natural_step(s, curvature) for s in problem.splits))
+    size = found.size(loss.grad(start))
+    if x0 is not None:
+        size = jnp.where(size == 0, found.size(loss.grad(x0)), size)
+    return jax.lax.stop_gradient(found.replace(floor=floor_share(start) * size))
+
+
+def certificate_step(split: Term, step: Array) -> Array:
+    """The proximal step of the test. For a nonconvex penalty a long one would ask for more than
+    stationarity."""
+    return step if split.penalty.convex else step * floor_share(step)
+
+
+def certify(
+    problem: "Composite", x: Array, multiplier: Sequence[Array], units: Units
+) -> Certificate:
+    """Measures how far x and the multipliers are from optimal."""
+    value, gradient = problem.smooth(x)
+    objective, magnitude, slack = value, abs(value), jnp.zeros_like(value)
+    images, copies, forces = problem.split(x), [], []
+    for split, image, dual, step in zip(
+        problem.splits, images, multiplier, units.steps, strict=True
+    ):
+        penalty, step = split.penalty, certificate_step(split, step)
+        point = image + step * dual
+        z = penalty.prox(point, step)
+        dual = (point - z) / step
+        copies.append(z)
+        forces.append(split.operator.adjoint(dual))
+        if penalty.constraint:
+            slack += abs(vdot(dual, image - z))
+            continue
+        value = penalty.value(image)
+        objective, magnitude = objective + value, magnitude + abs(value)
+        if penalty.convex:  # What the objective loses by the difference between F x and z.
+            slack += abs(value - penalty.value(z) - vdot(dual, image - z))
+    if not problem.loss.smooth:
+        gradient = forces.pop()
+
+    # Each entry's residual is set against the forces on that entry, so none hides behind another.
+    typical = (units.size(gradient) + units.floor) * jnp.sqrt(units.curvature / x.size)
+    dual_residual = rms(ratio(sum(forces, gradient), sum(map(abs, forces), typical)))
+    primal_residual = jnp.maximum(
+        units.primal(images, copies, gradient), ratio(slack, magnitude + units.floor**2 / x.size)
+    )
+    return Certificate(x, objective, primal_residual, dual_residual)
+
+
+def infeasible(problem: "Composite", state: State) -> Array:
+    """Tests whether the constraints' residuals separate their sets from the range of F.
+
+    If each direction dᵢ = β(Fᵢ x − zᵢ) is normal to its set at zᵢ, and Σ Fᵢᵀdᵢ = 0, then
+    Σ⟨dᵢ, Fᵢ x⟩ is zero for every x but negative for any feasible one.
+    """
+    chosen = [i for i, term in enumerate(problem.terms) if term.penalty.constraint]
+    if not chosen or (len(chosen) == 1 and isinstance(problem.terms[chosen[0]].operator, Identity)):
+        return jnp.asarray(False)
+    units, betas = state.units, problem.penalty_parameters(state)
+    pulled, length, gap, size, drift = 0, 0, 0, 0, 0
+    for i in chosen:
+        split, step = problem.splits[i], units.steps[i]
+        image = split.operator.apply(state.x)
+        z = split.penalty.prox(image + state.multiplier[i] / betas[i], 1 / betas[i])
+        direction = betas[i] * (image - z)
+        pulled += split.operator.adjoint(direction)
+        length += jnp.sum(step * direction**2)
+        gap += jnp.sum((image - z) ** 2 / step)
+        size += jnp.sum(z**2 / step)
+        drift += jnp.sum((split.penalty.prox(image, step) - z) ** 2 / step)
+    # A feasible point, if there were one, would lie over 1/share times further out than x.
+    share = floor_share(state.x)
+    reach = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
+    balanced = units.size(jnp.asarray(pulled)) * reach < share * jnp.sqrt(length * gap)
+    return balanced & (drift <= share**2 * gap) & (gap > (10 * share**3) ** 2 * size)

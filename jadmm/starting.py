@@ -1,0 +1,48 @@
+"""Turns `init` into a state: a cold start, a warm start, or an exact resumption."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.problems.base import Packed, Problem
+from jadmm.solution import Solution
+from jadmm.state import Solver, State
+from jadmm.utils.pytree import epsilon, is_floating, same_layout, where
+
+SAMPLES = 64
+
+
+def signature(problem: Problem, solver: Solver) -> Array:
+    """Up to `SAMPLES` entries of each array of the problem and the solver, at negligible cost."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves((problem, solver)) if is_floating(leaf)]
+    samples = [leaf[:: leaf.size // SAMPLES + 1].astype(problem.dtype) for leaf in leaves]
+    return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0, problem.dtype), *samples]))
+
+
+def starting_state(problem: Problem, solver: Solver, init: Any, key: Array | None) -> State:
+    """The state to run from. `init` is None, a `Packed` point or an earlier `Solution`.
+
+    An earlier solution of this very problem by this very solver resumes from its whole state.
+    Any other gives its point and multipliers, since its factors and histories may be stale.
+    """
+    if not isinstance(init, Solution):
+        return solver.init(problem, init, key)
+    state = solver.init(problem, Packed(problem.pack(init.x, init.intercept)), key)
+    if same_layout(state.multiplier, init.multiplier):
+        state = solver.with_point(problem, state, state.x, state.z, init.multiplier)
+    current = signature(problem, solver)
+    if not same_layout((state, current), (init.state, init.signature)):
+        return state
+    return where(
+        jnp.all(current == init.signature) & _same_units(state, init.state), init.state, state
+    )
+
+
+def _same_units(state: State, old: State) -> Array:
+    """The units depend on all of the data, so they show a change that the signature misses."""
+    same = jnp.asarray(True)
+    for new, before in zip(*map(jax.tree.leaves, (state.units, old.units)), strict=True):
+        same &= jnp.all(abs(new - before) <= 64 * epsilon(new) * abs(before))
+    return same

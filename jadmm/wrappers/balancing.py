@@ -1,0 +1,146 @@
+"""Steers β to keep the primal and dual residuals of one size."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.state import Solver, State
+from jadmm.utils.checks import as_float, as_size, at_least, checked
+from jadmm.utils.control import any_lane
+from jadmm.utils.pytree import Pytree, Requirement, static, where
+from jadmm.wrappers.base import BetaRule, steerable
+
+MAX_CHANGE = 100.0  # In one update.
+MAX_DRIFT = 1e12  # From the first β.
+SLOWDOWN = 1.3  # The growth of the wait after each change.
+
+
+class Pacing(Pytree):
+    """When β may next change, and between what bounds.
+
+    Attributes:
+        wait: The steps between updates. It grows with each change, so that β settles, as the
+            convergence proofs need.
+        age: The steps since the last update.
+        worst: The largest residual since then.
+        previous: The same for the stretch before.
+    """
+
+    wait: Array
+    age: Array
+    low: Array
+    high: Array
+    worst: Array
+    previous: Array
+
+
+class Periodic(BetaRule):
+    """Now and then multiplies β by a proposed factor, if that is further than `threshold` from 1.
+
+    On a nonconvex problem ADMM cycles when β is too small. There a stretch in which the residuals
+    did not fall puts a floor under β, above its present value.
+    """
+
+    threshold: Array
+    every: int = static()
+
+    def anchor(self, state: State) -> Any:
+        """What `propose` needs to remember from the last update."""
+        return None
+
+    def propose(self, problem: Any, state: State, anchor: Any) -> Array:
+        """The factor by which β should change."""
+        raise NotImplementedError
+
+    def start(self, problem: Any, state: State) -> tuple[State, Any]:
+        zero = jnp.zeros_like(state.primal_residual)
+        low, high = state.beta / MAX_DRIFT, state.beta * MAX_DRIFT
+        pacing = Pacing(zero + self.every, zero, low, high, zero, zero + jnp.inf)
+        return state, (pacing, self.anchor(state))
+
+    def advance(self, problem: Any, state: State, memory: Any) -> tuple[State, Any]:
+        state, (pacing, anchor) = self.inner.step(problem, state), memory
+        residual = jnp.maximum(state.primal_residual, state.dual_residual)
+        pacing = pacing.replace(age=pacing.age + 1, worst=jnp.maximum(pacing.worst, residual))
+        due = pacing.age >= pacing.wait
+        proposal = jax.lax.cond(
+            any_lane(due),
+            lambda: jnp.broadcast_to(self.propose(problem, state, anchor), state.beta.shape),
+            lambda: jnp.ones_like(state.beta),
+        )
+        factor = jnp.clip(jnp.nan_to_num(proposal, nan=1.0), 1 / MAX_CHANGE, MAX_CHANGE)
+        factor = jax.lax.stop_gradient(factor)
+        large = jnp.any(jnp.maximum(factor, 1 / factor) > self.threshold)
+        low = pacing.low
+        if not problem.convex:
+            low = jnp.where(pacing.worst > 0.99 * pacing.previous, 2 * state.beta, low)
+        beta = jnp.where(large, factor, 1) * state.beta
+        beta = jnp.where(due, jnp.minimum(jnp.maximum(beta, low), pacing.high), state.beta)
+        changed = jnp.any(beta != state.beta)
+        restarted = Pacing(
+            wait=pacing.wait * jnp.where(changed, SLOWDOWN, jnp.ones_like(pacing.wait)),
+            age=jnp.zeros_like(pacing.age),
+            low=low,
+            high=pacing.high,
+            worst=jnp.zeros_like(pacing.worst),
+            previous=jnp.where(changed, jnp.inf, pacing.worst),
+        )
+        memory = where(due, (restarted, self.anchor(state)), (pacing, anchor))
+        return self.steer(problem, state, beta), memory
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("threshold", self.threshold, 1)]
+
+
+class ResidualBalancing(Periodic):
+    def propose(self, problem: Any, state: State, anchor: Any) -> Array:
+        return jnp.sqrt(state.primal_residual / state.dual_residual)
+
+
+class DefaultBalancing(ResidualBalancing):
+    """What an algorithm does with β when it is given none."""
+
+    fallback = True
+
+
+class Spectral(Periodic):
+    def anchor(self, state: State) -> State:
+        return state.replace(memory=None, units=None, scaling=None)
+
+    def propose(self, problem: Any, state: State, anchor: State) -> Array:
+        primal, dual = problem.movement(anchor, state)
+        # Halfway there in the logarithm, since the secant of one stretch is noisy.
+        return jnp.clip(jnp.sqrt(dual / (primal * state.beta)), 0.1, 10)
+
+
+def residual_balancing(solver: Solver, *, every: int = 10, threshold: ArrayLike = 3.0) -> Solver:
+    """Multiplies β by √(primal/dual residual), when that is further than `threshold` from 1.
+
+    The first wait between updates is `every` steps, and each change lengthens it. On a nonconvex
+    problem β also doubles, and never falls again, whenever the residuals stop falling.
+
+    >>> import jadmm
+    >>> solver = residual_balancing(jadmm.admm(beta=1e-4))
+    """
+    solver = steerable("residual_balancing", solver)
+    every = as_size("every", every)
+    return checked(ResidualBalancing(solver, as_float("threshold", threshold), every))
+
+
+def spectral(solver: Solver, *, every: int = 10, threshold: ArrayLike = 1.5) -> Solver:
+    """Moves each term's β towards ‖Δλ‖/‖Δz‖, the secant curvature of its penalty.
+
+    This is the Barzilai-Borwein estimate, in its geometric-mean form, over the steps since the
+    last update. Unlike `residual_balancing` it also finds the ratios between the terms' β. The
+    arguments and the pacing are the same.
+    """
+    solver = steerable("spectral", solver)
+    return checked(Spectral(solver, as_float("threshold", threshold), as_size("every", every)))
+
+
+def balanced_by_default(solver: Solver) -> Solver:
+    """Adds residual balancing, which any explicit rule for β replaces."""
+    return DefaultBalancing(solver, as_float("threshold", 3.0), 10)

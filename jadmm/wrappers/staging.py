@@ -1,0 +1,134 @@
+"""Stages of doubling β, and restarts of the stages.
+
+From Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter: faster convergence with new
+adaptive penalization". In the paper's symbols `length` is t, `count` is K and `sharpness` is θ.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.checks import as_float, at_least, checked, optional_float
+from jadmm.utils.control import when
+from jadmm.utils.pytree import Pytree, Requirement
+from jadmm.wrappers.averaging import Mean
+from jadmm.wrappers.base import BetaRule, Wrapper, inner_solver, layered, peel, steerable
+
+
+class Stage(Pytree):
+    """Where a run of stages stands.
+
+    Attributes:
+        mean: The average of x over this stage; its weight counts the stage's steps.
+        index: The number of stages finished since the last restart.
+        length: The steps in a stage.
+        beta: The very first β.
+        reach: The factor that the restarts have compounded.
+    """
+
+    mean: Mean
+    index: Array
+    length: Array
+    beta: Array
+    reach: Array
+
+
+class Stages(BetaRule):
+    length: Array | None
+    count: Array
+    factor: Array
+
+    def _length(self, problem: Any) -> Any:
+        return 2 * self.inner.budget(problem).check_every if self.length is None else self.length
+
+    def start(self, problem: Any, state: State) -> tuple[State, Stage]:
+        zero = jnp.zeros_like(state.primal_residual)
+        length = jnp.asarray(self._length(problem), zero.dtype)
+        return state, Stage(Mean(state.x, zero), zero, length, state.beta, zero + 1)
+
+    def advance(self, problem: Any, state: State, stage: Stage) -> tuple[State, Stage]:
+        state = self.inner.step(problem, state)
+        stage = stage.replace(mean=stage.mean.add(state.x))
+
+        def next_stage(pair: tuple[State, Stage]) -> tuple[State, Stage]:
+            state, stage = pair
+            x, zeros = stage.mean.value, jax.tree.map(jnp.zeros_like, state.multiplier)
+            state = self.inner.with_point(problem, state, x, problem.split(x), zeros)
+            mean = Mean(x, jnp.zeros_like(stage.index))
+            return self.enter(problem, state, stage.replace(mean=mean, index=stage.index + 1))
+
+        finished = (stage.mean.weight >= stage.length) & (stage.index < self.count)
+        return when(finished, next_stage, (state, stage))
+
+    def enter(self, problem: Any, state: State, stage: Stage) -> tuple[State, Stage]:
+        """Gives the inner solver a stage's parameters; after the last, the first one's."""
+        growth = self.factor ** jnp.where(stage.index < self.count, stage.index, 0)
+        return self.inner.with_stage(problem, state, stage.beta, growth, stage.reach), stage
+
+    def budget(self, problem: Any) -> Budget:
+        # A stage begins by forgetting its multiplier, so a lull in progress is no stall.
+        inner = self.inner.budget(problem)
+        return inner._replace(patience=2**30)
+
+    def requirements(self) -> list[Requirement]:
+        length = [] if self.length is None else [at_least("length", self.length, 1)]
+        return [*length, at_least("count", self.count, 1), at_least("factor", self.factor, 1)]
+
+
+class Restarts(Wrapper):
+    inner: Stages
+    sharpness: Array
+
+    def advance(self, problem: Any, state: State, memory: None) -> tuple[State, None]:
+        state = self.inner.step(problem, state)
+
+        def restart(state: State) -> State:
+            state, stage = peel(state)
+            gain = 2 ** (1 - self.sharpness)
+            length = stage.length * gain ** (2 if self.stochastic else 1)
+            stage = stage.replace(index=0 * stage.index, length=length, reach=stage.reach * gain)
+            return layered(*self.inner.enter(problem, state, stage))
+
+        return when(peel(state)[1].index >= self.inner.count, restart, state), None
+
+    def requirements(self) -> list[Requirement]:
+        inside = (self.sharpness >= 0) & (self.sharpness <= 1)
+        return [(inside, "sharpness must be between 0 and 1")]
+
+
+def stages(
+    solver: Solver,
+    *,
+    length: ArrayLike | None = None,
+    count: ArrayLike = 10,
+    factor: ArrayLike = 2.0,
+) -> Solver:
+    """Runs `count` stages of `length` steps, and multiplies β by `factor` after each.
+
+    A stage starts from the last one's average, with z = F x and a zero multiplier (Algorithms 2
+    and 4 of Xu, Liu, Lin and Yang). `length` defaults to 50 steps, or two epochs for a stochastic
+    solver. If the run goes on after the last stage, it does so with the first stage's parameters
+    and no further restart.
+    """
+    solver = steerable("stages", solver, stochastic=True)
+    length = optional_float("length", length)
+    return checked(Stages(solver, length, as_float("count", count), as_float("factor", factor)))
+
+
+def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0) -> Solver:
+    """Repeats `stages` with ever longer stages, so that no constant of the problem is needed.
+
+    With θ = `sharpness`, each restart multiplies the length by 2^(1−θ) and divides the first β by
+    it (Algorithm 5 of Xu, Liu, Lin and Yang). For a stochastic solver the length grows by the
+    square of that, and the ball's radius in place of 1/β (Algorithm 6). Use 0 if θ is unknown.
+    A solver that is not from `stages` gets the default stages.
+    """
+    solver = inner_solver("restarts", solver, stochastic=True)
+    if not isinstance(solver, Stages):
+        solver = stages(steerable("restarts", solver, stochastic=True))
+    assert isinstance(solver, Stages)
+    return checked(Restarts(solver, as_float("sharpness", sharpness)))
