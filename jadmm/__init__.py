@@ -37,3 +37,6 @@ __all__ = [
     "trace",
     "wrappers",
 ]
+from jadmm._exports_blocks import *  # noqa: F403
+from jadmm._exports_selection import *  # noqa: F403
+from jadmm._exports_stochastic import *  # noqa: F403

@@ -1,0 +1,1 @@
+"""The papers' studies, the benchmarks and the demo. Run `python -m experiments --help`."""
