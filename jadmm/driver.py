@@ -97,6 +97,8 @@ def _blew_up(state: State) -> Array:
 def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
     spacing = solver.budget(problem).check_every
     gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
+    if (opening := solver.opening()) is not None:  # A round ends where the opening does.
+        gap = jnp.where(run.state.count < opening[1], jnp.minimum(gap, opening[1] - run.state.count), gap)
     due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
     # Under `vmap` a finished lane still runs this loop; it must not prolong it.
     due = jnp.where(run.status == RUNNING, due, 0)
@@ -132,7 +134,9 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     lower = objective + 100 * epsilon(objective) * abs(objective) < best_objective
     progress_at = jnp.where(closer | lower, run.iterations, run.progress_at)
     patience = jnp.maximum(solver.budget(problem).patience, progress_at // 2)
-    stalled = (run.iterations - progress_at >= patience) & (limits.tol > 0)
+    # Far above rounding a lull is likely a slow spiral, as ADMM makes on a polyhedral problem.
+    lull = jnp.where(best_error > epsilon(error) ** 0.5, 8, 1)
+    stalled = ((run.iterations - progress_at) // lull >= patience) & (limits.tol > 0)
 
     verdicts = [
         (Status.DIVERGED, ~finite | _blew_up(run.state)),

@@ -126,6 +126,13 @@ class Solver(Pytree):
         """Whether x always has exact zeros and ties, so that the driver need not restore them."""
         return False
 
+    def opening(self) -> "tuple[Solver, int] | None":
+        """A solver that takes the same first steps but compiles faster, and how many steps.
+
+        An eager solve then compiles the rest only for a problem that gets that far.
+        """
+        return None
+
     def budget(self, problem: Any) -> Budget:
         """The pace that suits this solver's steps."""
         return Budget()
