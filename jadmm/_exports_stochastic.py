@@ -1,1 +1,14 @@
-__all__: list[str] = []
+from jadmm.algorithms.stochastic.la_sadmm import la_sadmm, la_sadmm_parameters
+from jadmm.algorithms.stochastic.sadmm import sadmm
+from jadmm.algorithms.stochastic.saga import sag_admm, saga_admm
+from jadmm.algorithms.stochastic.svrg import asvrg_admm, svrg_admm
+
+__all__ = [
+    "asvrg_admm",
+    "la_sadmm",
+    "la_sadmm_parameters",
+    "sadmm",
+    "sag_admm",
+    "saga_admm",
+    "svrg_admm",
+]

@@ -13,6 +13,7 @@ from jadmm.losses.catalogue import (
     squared_hinge,
 )
 from jadmm.losses.function import from_function
+from jadmm.losses.samples import per_sample
 from jadmm.losses.quadratics import quadratic, squared_distance
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "huber",
     "least_squares",
     "logistic",
+    "per_sample",
     "poisson",
     "quadratic",
     "sigmoid",

@@ -1,0 +1,1 @@
+"""Stochastic ADMM: one step (`step`), its gradient `estimators`, and the methods made of them."""

@@ -1,0 +1,84 @@
+"""Stochastic ADMM with plain minibatch gradients, or subgradients.
+
+Algorithm 3 of Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter: faster convergence
+with new adaptive penalization", with G = γI − ηβ FᵀF and the least γ = 1 + ηβ‖F‖²:
+
+    x = x − (η/γ)·(∇f_B(x) + Fᵀ(λ + β(F x − z)))
+    z = prox of r/β at F x + λ/β
+    λ = λ + β(F x − z)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.algorithms.stochastic import finishing
+from jadmm.algorithms.stochastic.estimators import Minibatch
+from jadmm.algorithms.stochastic.step import StochasticADMM, build, remember
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.pytree import Pytree, Tree, static
+
+
+class Plain(Pytree):
+    """The step of `finishing.finish`, and `la_sadmm`'s ball."""
+
+    dual_step: Array
+    ball: Tree = None
+
+
+class SADMM(StochasticADMM):
+    decay: bool = static()
+
+    z_first = False
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        state = super().prepare(problem, state, key)
+        return remember(state, own=Plain(finishing.dual_step(problem, state)))
+
+    def rate(self, state: State) -> Array:
+        rate = super().rate(state)
+        return rate / jnp.sqrt(state.count.astype(rate.dtype) + 1) if self.decay else rate
+
+    def answer(self, problem: Composite, state: State) -> State:
+        return finishing.finish(problem, state, state.memory.own.dual_step)
+
+    def budget(self, problem: Composite) -> Budget:
+        # Noise hides slow progress, so no lull counts as a stall.
+        spacing = max(self.pass_length(problem), 500)
+        return Budget(min(100 * spacing, 2**30), spacing, 2**30)
+
+
+def sadmm(
+    beta: Any = None,
+    *,
+    step_size: Any = None,
+    batch_size: int | None = None,
+    decay: bool | None = None,
+    equilibrate: bool | None = None,
+) -> Solver:
+    """Stochastic ADMM, for any loss that is a sum over samples, smooth or not.
+
+    Its error falls as 1/√steps, so ask for a loose `tol`. It reports the last iterate;
+    `wrappers.average` gives the average. As it remembers no sample, `step` may be given a new
+    problem each time, with the next batch of a stream as its data.
+
+    Args:
+        beta: A fixed penalty parameter, one for each term, or an optax schedule. By default
+            η‖β FᵀF‖ = 1/4 at the first step.
+        step_size: η, a number or an optax schedule. By default it comes from the curvature of the
+            loss and of its samples.
+        batch_size: The number of samples that a step draws, with replacement: by default 32, or
+            more for wide sparse data. If the loss has no more than that, a step takes each once.
+        decay: Whether to divide η by √t at step t; by default, only if `step_size` is None.
+        equilibrate: Whether to scale the step entry by entry to the loss's curvature, and to draw
+            samples in proportion to theirs; by default, only if `step_size` is None.
+
+    >>> from jadmm import composite, losses, penalties, solve
+    >>> loss = losses.absolute([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0])
+    >>> print(solve(composite(loss, penalties.l1(0.1)), sadmm(batch_size=2), tol=1e-2).x.round(1))
+    [2.]
+    """
+    decay = step_size is None if decay is None else bool(decay)
+    return build(SADMM, "sadmm", Minibatch(), beta, step_size, batch_size, equilibrate, decay=decay)

@@ -1,0 +1,121 @@
+"""Draws minibatches, with replacement, uniformly or in proportion to each sample's curvature."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.losses.base import Loss
+from jadmm.losses.sums import Sum
+from jadmm.operators.base import along_rows
+from jadmm.operators.sparse import take
+from jadmm.utils.pytree import Pytree, Tree, ratio, static
+
+BATCH_SIZE = 32
+SLOTS = 4  # For each sample on average. One is its own, so that none goes unvisited.
+
+
+class Batch(Pytree):
+    """Some terms of the loss. Times `factor`, their sum is an unbiased estimate of it."""
+
+    terms: Sum
+    index: Array
+    factor: Array
+
+    @property
+    def loss(self) -> Loss:
+        """The estimate of the loss."""
+        return self.terms.scaled(self.factor)
+
+    def pull(self, slopes: Array) -> Array:
+        """The estimate of the sum over all samples of the gradients that such slopes stand for."""
+        return self.terms.pull(along_rows(self.factor, slopes) * slopes)
+
+
+class Sampler(Pytree):
+    """The batch of each step, as a function of the key and the step's number.
+
+    Attributes:
+        key: The data of a random key, which checkpoints can store as it is.
+        directory: The loss's `Sum.directory`.
+        slots: The sample in each of many equally likely slots; None for uniform sampling.
+        shares: The number of slots that each sample has.
+        size: The batch size. If the loss has no more samples, each is taken once.
+        source: The shapes of the loss that the tables are for.
+    """
+
+    key: Array
+    directory: Tree
+    slots: Array | None
+    shares: Array | None
+    size: int = static()
+    source: tuple = static()
+
+    def draw(self, terms: Sum, count: Array, *, ordered: bool = False) -> Batch:
+        """The batch of step `count`; if `ordered`, sorted so that repeats are neighbours."""
+        if self.size >= terms.count:
+            ones = jnp.ones(terms.count, jax.eval_shape(terms.loss.start).dtype)
+            return Batch(terms, jnp.arange(terms.count, dtype=jnp.int32), ones)
+        if _shapes(terms) != self.source:
+            raise ValueError(
+                "the loss is not the one that the state was made for; to feed a stream, give "
+                "sadmm or la_sadmm a batch_size of at least the rows in a batch"
+            )
+        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), count)
+        total = terms.count if self.slots is None else len(self.slots)
+        drawn = jax.random.randint(key, (self.size,), 0, total, jnp.int32)
+        return self.batch(terms, jnp.sort(drawn) if ordered and self.size > 1 else drawn)
+
+    def batch(self, terms: Sum, drawn: Array) -> Batch:
+        """The batch in these slots."""
+        dtype = jax.eval_shape(terms.loss.start).dtype
+        if self.slots is None or self.shares is None:
+            index, factor = drawn, jnp.full(self.size, terms.count / self.size, dtype)
+        else:
+            index = take(self.slots, drawn)
+            factor = len(self.slots) / self.size / take(self.shares, index).astype(dtype)
+        return Batch(terms.take(index, self.directory), index, factor)
+
+    def roughness(self, smoothness: Array) -> Array:
+        """The most that one draw can add to the curvature of a batch's loss."""
+        if self.slots is None or self.shares is None:
+            return jnp.max(smoothness) * len(smoothness) / min(self.size, len(smoothness))
+        shares = self.shares.astype(smoothness.dtype)
+        return jnp.max(smoothness / shares) * len(self.slots) / self.size
+
+
+def default_size(terms: Sum, variable: Any) -> int:
+    """A step touches all of x, so a batch of sparse rows should hold as many numbers."""
+    return max(BATCH_SIZE, variable.size // terms.sample_size)
+
+
+def sampler(terms: Sum, size: int, key: Array | None, importance: Array | None) -> Sampler:
+    """A sampler that favours samples by `importance`, or none. A missing key is a fixed one."""
+    try:
+        data = jax.random.bits(jax.random.key(0) if key is None else key, (2,), jnp.uint32)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"key must be one key from jax.random.key: {error}") from None
+    if size >= terms.count:
+        return Sampler(data, None, None, None, size, ())
+    slots, shares = (None, None) if importance is None else _allot(importance)
+    return Sampler(data, terms.directory(), slots, shares, size, _shapes(terms))
+
+
+def _shapes(terms: Sum) -> tuple:
+    return tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(terms))
+
+
+def _allot(importance: Array) -> tuple[Array, Array]:
+    """Gives each sample a slot, and shares out the rest. Counting them keeps estimates unbiased."""
+    count = len(importance)
+    spare = (SLOTS - 1) * count
+    # In whole numbers, since a running sum of floats loses the small terms.
+    due = jnp.nan_to_num(ratio(importance, jnp.sum(importance))) * spare
+    whole = jnp.floor(due)
+    carried = jnp.round(jnp.cumsum(due - whole)).astype(jnp.int32)
+    ends = jnp.cumsum(whole.astype(jnp.int32), dtype=jnp.int32) + jax.lax.cummax(carried)
+    ends = jnp.clip(ends, 0, spare) + jnp.arange(1, count + 1, dtype=jnp.int32)
+    marks = jnp.zeros(SLOTS * count, jnp.int32).at[ends[:-1]].add(1)
+    slots = jnp.cumsum(marks, dtype=jnp.int32)
+    return slots, jnp.zeros(count, jnp.int32).at[slots].add(1)

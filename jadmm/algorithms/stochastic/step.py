@@ -1,0 +1,272 @@
+"""The one step of every stochastic method: linearised ADMM on an estimate v of ∇f(x).
+
+    z = prox of r/β at F x + λ/β
+    x = x − η/(1 + η‖β FᵀF‖) · (v + Fᵀ(λ + β(F x − z)))
+    λ = λ + β(F x − z)
+
+That is the order of Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and
+nonsmooth finite-sum optimization". Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter:
+faster convergence with new adaptive penalization", update z between x and λ.
+
+When equilibrated, the step is taken in the variables √D·x, with D the diagonal of the loss's
+curvature, and samples are drawn in proportion to their curvature there. The loss is never split
+off, so the state holds z, λ and β for the terms alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.algorithms import splitting
+from jadmm.algorithms.stochastic import sampling
+from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
+from jadmm.algorithms.stochastic.estimators import Estimator
+from jadmm.losses.sums import LinearSum, Sum, as_sum
+from jadmm.problems import Composite
+from jadmm.problems.optimality import geometric_mean
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.checks import above, as_float, as_size, checked
+from jadmm.utils.closure import Closure, closure
+from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, vdot, where
+from jadmm.utils.spectrum import largest_eigenvalue
+from jadmm.wrappers.growth import scheduled
+
+RECOVERY = 1.01  # After a rejected step has halved η, each accepted one restores this much.
+
+
+class Pace(Pytree):
+    """What sets the length of a step.
+
+    Attributes:
+        metric: D, or 1 if the step is not equilibrated.
+        step_size: The given η or the default one; a schedule overrides it.
+        factor: What stages or rejected steps have made of η.
+        stiffness: ‖Σ β FᵀF‖ at the first β.
+        beta: The first β.
+    """
+
+    metric: Array
+    step_size: Array
+    factor: Array
+    stiffness: Array
+    beta: Array
+
+
+class Memory(Pytree):
+    """The memory of each part of the step; `own` is the method's."""
+
+    sampler: sampling.Sampler
+    estimator: Tree
+    maps: tuple[Tree, ...]
+    pace: Pace
+    own: Tree = None
+
+
+def remember(state: State, **changes: Any) -> State:
+    """The state with these fields of its memory changed."""
+    return state.replace(memory=state.memory.replace(**changes))
+
+
+def coupling(problem: Composite, state: State) -> Coupling:
+    """The problem's terms, with the state's β."""
+    return Coupling(problem.splits[: len(problem.terms)], problem.penalty_parameters(state))
+
+
+class StochasticADMM(Solver):
+    """The step with any estimator. A method may change how x moves by overriding `move`."""
+
+    estimator: Estimator
+    beta: Array | None
+    step_size: Array | Closure | None
+    batch_size: int | None = static()
+    equilibrate: bool = static()
+    name: str = static()
+
+    stochastic = True
+    z_first: ClassVar[bool] = True
+
+    def terms(self, problem: Composite) -> Sum:
+        """The loss as a sum; raises if the method does not fit the problem."""
+        splitting.require_composite(self.name, problem)
+        terms = as_sum(problem.loss)
+        if terms is None:
+            raise ValueError(
+                f"{self.name} needs a sum over samples: a linear model of a matrix X, or "
+                "losses.per_sample. For this loss use admm or ladmm, or name no solver"
+            )
+        if self.estimator.reduces_variance and not problem.loss.smooth:
+            raise ValueError(
+                f"{self.name} needs a smooth loss; for this one use sadmm, la_sadmm or admm"
+            )
+        return terms
+
+    def size(self, problem: Composite) -> int:
+        """The batch size."""
+        return self.batch_size or sampling.default_size(self.terms(problem), problem.like)
+
+    def pass_length(self, problem: Composite) -> int:
+        """The number of steps that draw as many samples as there are."""
+        return -(-self.terms(problem).count // self.size(problem))
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        terms, x, one = self.terms(problem), state.x, jnp.ones((), problem.dtype)
+        # A nonconvex function's curvature at the start says little of each entry's later on.
+        is_known = isinstance(terms, LinearSum) or problem.loss.convex
+        metric = state.units.curvature if self.equilibrate and is_known else one
+        fixed, start = jax.lax.stop_gradient((terms, x))
+        smoothness = fixed.smoothness(start, metric)
+        importance = smoothness if self.equilibrate else None
+        sampler = sampling.sampler(terms, self.size(problem), key, importance)
+        if self.step_size is None or isinstance(self.step_size, Closure):
+            step_size = _safe_step(fixed, metric, sampler.roughness(smoothness))
+        else:
+            step_size = jnp.asarray(self.step_size, problem.dtype)
+
+        state, stiffness = self._with_penalty(problem, state, metric, step_size)
+        pace = Pace(metric, step_size, one, stiffness, state.beta)
+        maps = coupling(problem, state).memories(state.z)
+        return state.replace(memory=Memory(sampler, self.estimator.init(terms, x), maps, pace))
+
+    def _with_penalty(
+        self, problem: Composite, state: State, metric: Array, step_size: Array
+    ) -> tuple[State, Array]:
+        """Drops the loss's split and sets β. Also returns ‖Σ β FᵀF‖."""
+        count, dtype = len(problem.terms), problem.dtype
+        scaling, beta = state.scaling[:count], jnp.ones(count, dtype)
+        if self.beta is not None:
+            if jnp.shape(self.beta) not in ((), (count,)):
+                shape = jnp.shape(self.beta)
+                raise ValueError(f"beta must be a number, or {count} for the terms, got {shape}")
+            beta = beta * jnp.asarray(self.beta, dtype)
+        elif metric.ndim:
+            steps = state.units.steps[:count]
+            typical = [geometric_mean(step) for step in steps]
+            scaling = tuple(t / step for t, step in zip(typical, steps, strict=True))
+            beta = 1 / jnp.asarray(typical, dtype)
+        z, multiplier = state.z[:count], state.multiplier[:count]
+        state = state.replace(z=z, multiplier=multiplier, beta=beta, scaling=scaling)
+        norm = coupling(problem, state).norm(state.x, metric)
+        if self.beta is not None:
+            return state, norm
+        gain = STIFFNESS / (step_size * jnp.where(norm == 0, 1, norm))
+        return state.replace(beta=gain * beta), gain * norm
+
+    def rate(self, state: State) -> Array:
+        """η for the next step."""
+        pace = state.memory.pace
+        if isinstance(self.step_size, Closure):
+            return pace.factor * self.step_size(state.count).astype(state.x.dtype)
+        return pace.factor * pace.step_size
+
+    def gain(self, state: State, theta: Array | float = 1.0) -> Array:
+        """η/(θ + η‖β FᵀF‖), for each entry of x."""
+        pace, rate = state.memory.pace, self.rate(state)
+        stiffness = pace.stiffness * jnp.max(state.beta / pace.beta, initial=0)
+        return rate / (theta + rate * stiffness) / pace.metric
+
+    def coupled(self, state: State) -> Array:
+        """The point whose images z copies."""
+        return state.x
+
+    def move(self, problem: Composite, state: State, direction: Array) -> State:
+        """The x-update, given the estimated gradient of the augmented Lagrangian."""
+        return state.replace(x=state.x - self.gain(state) * direction)
+
+    def step(self, problem: Composite, state: State) -> State:
+        memory, splits, old = state.memory, coupling(problem, state), state
+        ordered = self.estimator.ordered
+        batch = memory.sampler.draw(self.terms(problem), state.count, ordered=ordered)
+        gradient, estimator = self.estimator.estimate(batch, state.x, memory.estimator)
+
+        z, maps = state.z, memory.maps
+        if self.z_first:
+            z, maps = splits.shrink(self.coupled(state), state.multiplier, maps)
+        duals = splits.ascend(self.coupled(state), z, state.multiplier)
+        state = self.move(problem, state, splits.pull(duals, gradient))
+        if not self.z_first:
+            z, maps = splits.shrink(self.coupled(state), state.multiplier, maps)
+        multiplier = splits.ascend(self.coupled(state), z, state.multiplier)
+
+        state = remember(state.replace(z=z, multiplier=multiplier), maps=maps)
+        if self.step_size is None and problem.loss.smooth and not problem.loss.bounded:
+            state = self._guard(batch, old, state)
+        return remember(state, estimator=estimator).replace(count=state.count + 1)
+
+    def _guard(self, batch: sampling.Batch, old: State, new: State) -> State:
+        """Undoes a step on which the batch's loss curved more than η allows, and halves η."""
+        before, gradient = batch.loss.value_and_grad(old.x)
+        pace, step = old.memory.pace, new.x - old.x
+        remainder = batch.loss.value(new.x) - before - vdot(gradient, step)
+        noise = 64 * epsilon(step) * (abs(before) + vdot(abs(gradient), abs(old.x)))
+        passed = (remainder - noise) * self.rate(old) <= 0.75 * vdot(step, pace.metric * step)
+        factor = jnp.where(passed, jnp.minimum(RECOVERY * pace.factor, 1), pace.factor / 2)
+        return remember(where(passed, new, old), pace=pace.replace(factor=factor))
+
+    def with_point(
+        self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
+    ) -> State:
+        count = len(problem.terms)
+        return state.replace(x=x, z=z[:count], multiplier=multiplier[:count])
+
+    def check_spacing(self, problem: Composite) -> Any:
+        """The steps between checks: an epoch, or enough that a check's overhead is small."""
+        return max(self.pass_length(problem), 100)
+
+    def budget(self, problem: Composite) -> Budget:
+        spacing = self.check_spacing(problem)
+        steps = jnp.clip(500.0 * spacing, 200_000, 2**30).astype(jnp.int32)
+        return Budget(steps, spacing, steps // 20)
+
+    def requirements(self) -> list[Requirement]:
+        is_number = self.step_size is not None and not isinstance(self.step_size, Closure)
+        own = [above("step_size", self.step_size, 0)] if is_number else []
+        return splitting.beta_requirements(self.beta) + own
+
+
+def _safe_step(terms: Sum, metric: Array, roughness: Array) -> Array:
+    """1/(L + 2·roughness): the bound of SVRG and SAGA for a batch, up to a small factor."""
+    gram, root = terms.loss.curvature(), jnp.sqrt(metric)
+    lipschitz = largest_eigenvalue(lambda x: gram.apply(x / root) / root, terms.loss.start())
+    bound = lipschitz + 2 * roughness
+    return 1 / jnp.where(bound == 0, 1, bound)
+
+
+def number_or_schedule(name: str, value: Any) -> Array | Closure | None:
+    """Converts a number, or a function of a count such as an optax schedule."""
+    if callable(value):
+        value = closure(lambda n, f=value: jnp.asarray(f(n)), jnp.zeros((), jnp.int32))
+        shape = jax.eval_shape(value.__call__, jnp.zeros((), jnp.int32)).shape
+    elif value is None:
+        return None
+    else:
+        value = as_float(name, value)
+        shape = value.shape
+    if shape:
+        raise ValueError(f"{name} must be a number or a schedule of numbers, got shape {shape}")
+    return value
+
+
+def build(
+    kind: Callable[..., StochasticADMM],
+    name: str,
+    estimator: Estimator,
+    beta: Any,
+    step_size: Any,
+    batch_size: int | None,
+    equilibrate: bool | None,
+    **own: Any,
+) -> Solver:
+    """Checks and converts the arguments that all stochastic methods share."""
+    solver = kind(
+        estimator,
+        splitting.as_beta(beta),
+        number_or_schedule("step_size", step_size),
+        None if batch_size is None else as_size("batch_size", batch_size),
+        step_size is None if equilibrate is None else bool(equilibrate),
+        name,
+        **own,
+    )
+    return scheduled(checked(solver), beta) if callable(beta) else checked(solver)

@@ -1,0 +1,136 @@
+"""SVRG-ADMM and ASVRG-ADMM.
+
+After Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth
+finite-sum optimization". The formulas are a reconstruction from that paper's prose and from
+related methods. With x̃ the last x of the previous epoch:
+
+    v = ∇f_B(x) − ∇f_B(x̃) + ∇f(x̃)
+    z = prox of r/β at F w + λ/β
+    w = w − η/(θ + η‖β FᵀF‖) · (v + Fᵀ(λ + β(F w − z)))
+    x = θ w + (1 − θ) x̃
+    λ = λ + β(F w − z)
+
+w and λ carry over between epochs, and θ = 1 is SVRG-ADMM. The paper's (y, z, ρ) are (z, w, β).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.algorithms.stochastic.estimators import SVRG
+from jadmm.algorithms.stochastic.step import StochasticADMM, build, number_or_schedule, remember
+from jadmm.problems import Composite
+from jadmm.state import Solver, State
+from jadmm.utils.checks import as_size, one_of
+from jadmm.utils.closure import Closure
+from jadmm.utils.control import when
+from jadmm.utils.pytree import Requirement, Tree, static
+
+
+class ASVRG(StochasticADMM):
+    """Its own memory is w."""
+
+    theta: Array | Closure
+    epoch_length: int | None = static()
+
+    def _length(self, problem: Composite) -> int:
+        return self.epoch_length or 2 * self.pass_length(problem)
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        return remember(super().prepare(problem, state, key), own=state.x)
+
+    def coupled(self, state: State) -> Array:
+        return state.memory.own
+
+    def move(self, problem: Composite, state: State, direction: Array) -> State:
+        theta = self.theta
+        if isinstance(theta, Closure):
+            theta = theta(state.count // self._length(problem))
+        theta = jnp.asarray(theta, state.x.dtype)
+        w = state.memory.own - self.gain(state, theta) * direction
+        x = theta * w + (1 - theta) * state.memory.estimator.x
+        return remember(state, own=w).replace(x=x)
+
+    def step(self, problem: Composite, state: State) -> State:
+        state = super().step(problem, state)
+        snapshot = when(
+            state.count % self._length(problem) == 0,
+            lambda _: self.estimator.init(self.terms(problem), state.x),
+            state.memory.estimator,
+        )
+        return remember(state, estimator=snapshot)
+
+    def with_point(
+        self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
+    ) -> State:
+        state = super().with_point(problem, state, x, z, multiplier)
+        return remember(state, own=x, estimator=self.estimator.init(self.terms(problem), x))
+
+    def check_spacing(self, problem: Composite) -> int:
+        length = self._length(problem)
+        return length * -(-super().check_spacing(problem) // length)
+
+    def requirements(self) -> list[Requirement]:
+        if isinstance(self.theta, Closure):
+            return super().requirements()
+        inside = (self.theta > 0) & (self.theta <= 1)
+        return [*super().requirements(), (inside, "theta must be in (0, 1]")]
+
+
+def _decay(epoch: Array) -> Array:
+    return 2 / (epoch.astype(float) + 2)
+
+
+def _build(name: str, theta: Any, epoch_length: int | None, *shared: Any) -> Solver:
+    if isinstance(theta, str) or theta is None:
+        one_of("theta, if not a number or a schedule,", theta, "decay")
+        theta = _decay
+    length = None if epoch_length is None else as_size("epoch_length", epoch_length)
+    theta = number_or_schedule("theta", theta)
+    return build(ASVRG, name, SVRG(), *shared, theta=theta, epoch_length=length)
+
+
+def svrg_admm(
+    beta: Any = None,
+    *,
+    step_size: Any = None,
+    batch_size: int | None = None,
+    epoch_length: int | None = None,
+    equilibrate: bool | None = None,
+) -> Solver:
+    """SVRG-ADMM, for a smooth loss: `asvrg_admm` with θ = 1. It keeps no table of gradients.
+
+    `epoch_length` is the number of steps between snapshots, by default enough to draw twice as
+    many samples as there are. See `sadmm` for the other arguments.
+    """
+    return _build("svrg_admm", 1.0, epoch_length, beta, step_size, batch_size, equilibrate)
+
+
+def asvrg_admm(
+    beta: Any = None,
+    *,
+    theta: Any = 0.5,
+    step_size: Any = None,
+    batch_size: int | None = None,
+    epoch_length: int | None = None,
+    equilibrate: bool | None = None,
+) -> Solver:
+    """ASVRG-ADMM: SVRG-ADMM with momentum between epochs, for a smooth loss.
+
+    Args:
+        beta: As for `sadmm`. For a growing β, pass a schedule or use `wrappers.geometric`.
+        theta: The momentum weight θ in (0, 1], where 1 is none; or "decay" for 2/(s + 2) in epoch
+            s = 0, 1, …; or a schedule of s. A small θ helps on ill-conditioned problems, and
+            costs epochs on easy ones.
+        step_size: As for `sadmm`.
+        batch_size: As for `sadmm`.
+        epoch_length: As for `svrg_admm`.
+        equilibrate: As for `sadmm`.
+
+    >>> from jadmm import composite, losses, penalties, solve
+    >>> loss = losses.least_squares([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0])
+    >>> print(solve(composite(loss, penalties.l1(1.0)), asvrg_admm(batch_size=1)).x.round(3))
+    [2.]
+    """
+    return _build("asvrg_admm", theta, epoch_length, beta, step_size, batch_size, equilibrate)

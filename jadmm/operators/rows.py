@@ -1,0 +1,127 @@
+"""A few rows of a stored matrix, at a cost that does not depend on its height."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.operators.base import along_rows
+from jadmm.operators.dense import Dense, Matrix
+from jadmm.operators.intercept import Centered
+from jadmm.operators.sparse import Chunks, Sparse, take
+from jadmm.utils.pytree import Pytree, static
+
+
+class Directory(Pytree):
+    """Where each row's chunks lie, in a sparse matrix whose rows have different numbers of them.
+
+    Attributes:
+        starts: (rows + 1,), the position of each row's first chunk.
+        order: The chunk at each position; None if the chunks are already sorted by row.
+    """
+
+    starts: Array
+    order: Array | None
+
+
+class Padded(Matrix):
+    """Sparse rows of one length: `values` and their `columns` are both (rows, length)."""
+
+    values: Array
+    columns: Array
+    width: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), self.width
+
+    def apply(self, x: Array) -> Array:
+        picked = take(x, self.columns)
+        return jnp.sum(along_rows(self.values, picked) * picked, axis=1)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.add_adjoint(jnp.zeros((self.width, *y.shape[1:]), y.dtype), y)
+
+    def add_adjoint(self, total: Array, y: Array) -> Array:
+        """total + Aᵀ y."""
+        entries = along_rows(self.values, y[:, None]) * y[:, None]
+        at = total.at[self.columns]
+        return at.add(entries, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Ragged(Matrix):
+    """Rows of any lengths, read in place: each pass of a loop takes one more chunk of each."""
+
+    chunks: Chunks
+    order: Array | None
+    starts: Array
+    ends: Array
+    width: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts), self.width
+
+    def _layer(self, depth: Array) -> Padded:
+        inside = self.starts + depth < self.ends
+        at = jnp.where(inside, self.starts + depth, 0)
+        at = at if self.order is None else take(self.order, at)
+        values = jnp.where(inside[:, None], take(self.chunks.values, at), 0)
+        return Padded(values, take(self.chunks.columns, at), self.width)
+
+    def _fold(self, add: Any, shape: tuple[int, ...]) -> Array:
+        depth, zeros = jnp.max(self.ends - self.starts), jnp.zeros(shape, self.chunks.values.dtype)
+        return jax.lax.fori_loop(
+            jnp.zeros_like(depth), depth, lambda k, total: add(self._layer(k), total), zeros
+        )
+
+    def apply(self, x: Array) -> Array:
+        shape = (len(self.starts), *x.shape[1:])
+        return self._fold(lambda layer, total: total + layer.apply(x), shape)
+
+    def adjoint(self, y: Array) -> Array:
+        shape = (self.width, *y.shape[1:])
+        return self._fold(lambda layer, total: layer.add_adjoint(total, y), shape)
+
+
+def has_rows(operator: Any) -> bool:
+    """Whether `take_rows` can read this operator."""
+    if isinstance(operator, Centered):
+        return has_rows(operator.inner)
+    return isinstance(operator, Dense | Sparse)
+
+
+def row_length(matrix: Matrix) -> int:
+    """The mean number of entries stored for a row."""
+    if isinstance(matrix, Centered):
+        return row_length(matrix.inner)
+    if isinstance(matrix, Sparse):
+        return max(matrix.by_row.values.size // matrix.shape[0], 1)
+    return matrix.shape[1]
+
+
+def directory(matrix: Matrix) -> Directory | None:
+    """What `take_rows` needs to find a row at once; None if the layout says where it is."""
+    if isinstance(matrix, Centered):
+        return directory(matrix.inner)
+    if not isinstance(matrix, Sparse) or matrix.by_row.rows is None:
+        return None
+    rows = matrix.by_row.rows
+    counts = jnp.zeros(matrix.shape[0] + 1, jnp.int32).at[rows + 1].add(1)
+    order = None if matrix.by_row.ordered else jnp.argsort(rows).astype(jnp.int32)
+    return Directory(jnp.cumsum(counts, dtype=jnp.int32), order)
+
+
+def take_rows(matrix: Matrix, index: Array, found: Directory | None) -> Matrix:
+    """matrix[index] as an operator, given the matrix's `directory`. Indices must be in range."""
+    if isinstance(matrix, Centered):
+        return matrix.replace(inner=take_rows(matrix.inner, index, found))
+    if isinstance(matrix, Dense):
+        return matrix.replace(array=take(matrix.array, index))
+    assert isinstance(matrix, Sparse)
+    chunks, width = matrix.by_row, matrix.shape[1]
+    if found is None:
+        return Padded(take(chunks.values, index), take(chunks.columns, index), width)
+    starts, ends = take(found.starts, index), take(found.starts, index + 1)
+    return Ragged(chunks, found.order, starts, ends, width)
