@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jadmm.utils.pytree import Pytree, Requirement, Tree
+from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
 Node = TypeVar("Node", bound=Pytree)
 
@@ -18,7 +19,8 @@ Node = TypeVar("Node", bound=Pytree)
 def is_concrete(tree: Tree) -> bool:
     """Whether this process can read every leaf now."""
     return not any(
-        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        isinstance(leaf, jax.core.Tracer)
+        or (is_distributed(leaf) and not leaf.is_fully_addressable)
         for leaf in jax.tree.leaves(tree)
     )
 
@@ -28,7 +30,7 @@ def as_float(name: str, value: Any) -> Array:
 
     float32 and float64 are kept as far as JAX's 64-bit mode allows, half precision becomes
     float32, and integers and booleans take JAX's default float. A Python number stays weakly
-    typed, so that it follows the arrays it meets.
+    typed, so that it follows the arrays it meets. A sharded array stays where it is.
     """
     if type(value) in (int, float):
         return jax.device_put(float(value))
@@ -47,6 +49,7 @@ def as_float(name: str, value: Any) -> Array:
         raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}")
     target = jax.dtypes.canonicalize_dtype(dtype)
     if isinstance(value, Array):
+        value = with_automatic_axes(value)
         return value if value.dtype == target else value.astype(target)
     # A copy, or the device array could alias memory that the caller goes on to change.
     return jax.device_put(np.array(value, target, order="C"))
@@ -103,17 +106,20 @@ def one_of(name: str, value: Any, *choices: Any) -> None:
 def require(*requirements: Requirement) -> None:
     """Raises on the first broken requirement that is concrete."""
     for condition, message in requirements:
+        if is_distributed(condition):
+            condition = jnp.all(condition)
         if is_concrete(condition) and not np.all(np.asarray(condition)):
             raise ValueError(message)
 
 
 def checked(node: Node) -> Node:
     """Returns `node`, having raised if its concrete numbers break its own requirements."""
-    on_host = jax.tree.map(
-        lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) and is_concrete(leaf) else leaf,
-        node,
-    )
-    require(*on_host.requirements())
+
+    def on_host(leaf: Any) -> Any:
+        is_local = isinstance(leaf, Array) and is_concrete(leaf) and not is_distributed(leaf)
+        return np.asarray(leaf) if is_local else leaf
+
+    require(*jax.tree.map(on_host, node).requirements())
     return node
 
 

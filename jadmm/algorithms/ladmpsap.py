@@ -1,0 +1,105 @@
+"""Linearised ADMM with parallel splitting, for any number of blocks.
+
+    λ̂  = λ + β(Σ Aⱼ xⱼ − b)
+    xᵢ = prox of hᵢ/τᵢ at xᵢ − (∇gᵢ(xᵢ) + Aᵢᵀλ̂)/τᵢ,   τᵢ = Lᵢ + ηᵢβ,   for every i at once
+    λ  = λ + β(Σ Aⱼ xⱼ − b)
+
+From Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
+adaptive penalty for separable convex programs in machine learning". With n blocks and
+ηᵢ > n‖Aᵢ‖² this is their Algorithm 1, and their proximal Algorithm 3 if there is a gᵢ. A block
+with a set gets a copy in that set, as in Algorithm 2; by Theorem 5 its η need only grow by 2.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.algorithms import splitting, sweeps
+from jadmm.algorithms.sweeps import MARGIN, Sweeping
+from jadmm.problems.block_units import positive
+from jadmm.problems.separable import Separable
+from jadmm.state import Solver, State
+from jadmm.stopping import Rule
+from jadmm.utils.checks import above, as_float, at_least, checked, optional_float
+from jadmm.utils.pytree import Requirement, Tree, norm
+from jadmm.wrappers.base import Layer, peel
+
+
+class LADMPSAP(Sweeping):
+    eta: Array | None
+
+    copy_eta = 2 * MARGIN
+
+    def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
+        return ((set(range(len(problem.stacks))), set(problem.copied)),)
+
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...]]:
+        if self.eta is None:
+            bounds = (
+                problem.count * jnp.sum(norms, axis=-1) + (2 if k in problem.copied else 0)
+                for k, norms in enumerate(state.units.norms)
+            )
+            return state.scaling, tuple(MARGIN * positive(bound) for bound in bounds)
+        if self.eta.shape != (problem.count,):
+            raise ValueError(f"eta must have shape ({problem.count},), got {self.eta.shape}")
+        return state.scaling, tuple(self.eta[stack.positions] for stack in problem.stacks)
+
+    def step(self, problem: Separable, state: State) -> State:
+        estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
+        state, sums = self.sweep(problem, state, 0, estimate)
+        multiplier = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
+        return self.finish(problem, state, multiplier, sums)
+
+    def requirements(self) -> list[Requirement]:
+        return super().requirements() + ([] if self.eta is None else [above("eta", self.eta, 0)])
+
+
+def ladmpsap(beta: Any = None, *, eta: ArrayLike | None = None) -> Solver:
+    """Updates all the blocks of a separable problem in parallel.
+
+    With a fixed `beta` this is the paper's LADMPS. Its LADMPSAP is
+    `wrappers.adaptive_penalty(ladmpsap(beta), factor, threshold=...)`, and the ergodic average of
+    its Theorem 4 is `wrappers.average(..., weighting="inverse_beta")`.
+
+    Args:
+        beta: A fixed penalty parameter, or an optax schedule. By default β starts from the
+            problem's scale and follows `wrappers.residual_balancing`, unless another wrapper
+            steers it.
+        eta: Each block's η, in place of 1.02 times the theorems' bound.
+
+    >>> from jadmm import wrappers
+    >>> solver = wrappers.adaptive_penalty(ladmpsap(0.1), 10.0, threshold=1e-4)
+    """
+    solver = LADMPSAP(splitting.as_beta(beta), optional_float("eta", eta))
+    return splitting.with_rule(checked(solver), beta)
+
+
+class PaperRule(Rule):
+    stationarity: Array
+
+    def __call__(self, problem: Any, old: State, new: State) -> Array:
+        while isinstance(new.memory, Layer):
+            old, new = peel(old)[0], peel(new)[0]
+        if not isinstance(new.memory, sweeps.Memory):
+            raise TypeError("ladmpsap_rule stops only ladmpsap and ladmap")
+        feasible = norm(sweeps.residual(problem, new)) < self.tol * sweeps.data_size(problem, new)
+        return feasible & (sweeps.stationarity(problem, old, new) < self.stationarity)
+
+    def requirements(self) -> list[Requirement]:
+        return [
+            at_least("feasibility", self.tol, 0),
+            at_least("stationarity", self.stationarity, 0),
+        ]
+
+
+def ladmpsap_rule(feasibility: ArrayLike = 1e-3, stationarity: ArrayLike = 1e-4) -> Rule:
+    """The stopping rule of Lin, Liu and Li, for `solve(..., stop=ladmpsap_rule())`.
+
+    It fires when ‖Σ Aᵢ xᵢ − b‖ < ε₁‖b‖ and β maxᵢ √ηᵢ‖Δxᵢ‖ < ε₂‖b‖, their (21) and (22), or (39)
+    and (40) if a block has a smooth part. Where b is zero, the problem's own scale stands for ‖b‖.
+    """
+    return checked(
+        PaperRule(as_float("feasibility", feasibility), as_float("stationarity", stationarity))
+    )

@@ -1,0 +1,200 @@
+"""What `ladmap` and `ladmpsap` share: linearised updates of many blocks at once.
+
+A sweep takes some of the blocks from one estimate λ̂ of the multiplier:
+
+    xᵢ = prox of hᵢ/τᵢ at xᵢ − (∇gᵢ(xᵢ) + Aᵢᵀλ̂)/τᵢ,    τᵢ = Lᵢ + ηᵢβ
+
+A step is one sweep or two. The copy of a block with a set is one more block, whose h is the set.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.problems.block_units import positive, squares
+from jadmm.problems.blocks import Block
+from jadmm.problems.separable import Separable
+from jadmm.problems.stacks import add
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.checks import above
+from jadmm.utils.pytree import Pytree, Requirement, Tree, norm, ratio, vdot
+
+MARGIN = 1.02  # By which η exceeds the theorems' bounds.
+
+
+class Memory(Pytree):
+    """What a sweeping solver carries between steps.
+
+    Attributes:
+        eta: For each stack, each block's η.
+        images: For each sweep, its blocks' part of each constraint; None where they have none.
+        gradients: For each stack, ∇g at x, or None.
+        maps: For each stack, the memory of its proximal map.
+    """
+
+    eta: tuple[Array, ...]
+    images: tuple[tuple[Array | None, ...], ...]
+    gradients: tuple[Array | None, ...]
+    maps: tuple[Tree, ...]
+
+
+class Sweeping(Solver):
+    """A solver of separable problems. A subclass says which blocks go when, and their η."""
+
+    beta: Array | None
+
+    copy_eta = 1.0
+
+    def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
+        """For each sweep, the stacks that it updates and the stacks whose copies it does."""
+        raise NotImplementedError
+
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...]]:
+        """The state's `scaling`, and η."""
+        raise NotImplementedError
+
+    def prepare(self, problem: Any, state: State, key: Array | None) -> State:
+        if not isinstance(problem, Separable):
+            raise TypeError(
+                "ladmap and ladmpsap solve separable problems; for a composite one use admm or ladmm"
+            )
+        scaling, eta = jax.lax.stop_gradient(self.metric(problem, state))
+        beta = state.units.force / positive(state.units.size) if self.beta is None else self.beta
+        maps = problem.each(lambda block, own, _: block.penalty.init_memory(*own), state.x)
+        memory = Memory(eta, (), (), maps)
+        state = state.replace(beta=jnp.asarray(beta, problem.dtype), scaling=scaling, memory=memory)
+        return self.with_point(problem, state, state.x, state.z, state.multiplier)
+
+    def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
+        pushed = [
+            stack.total(lambda block, x, _: block.push(x), part)
+            for stack, part in zip(problem.stacks, x, strict=True)
+        ]
+        images = tuple(
+            _images(problem, [pushed[k] for k in sorted(sweep[0])], sweep, x, z)
+            for sweep in self.sweeps(problem)
+        )
+        gradients = problem.each(lambda block, own, _: block.gradient(*own), x)
+        memory = state.memory.replace(images=images, gradients=gradients)
+        return state.replace(x=tuple(x), z=tuple(z), multiplier=tuple(multiplier), memory=memory)
+
+    def sweep(
+        self, problem: Separable, state: State, index: int, duals: Sequence[Array]
+    ) -> tuple[State, Tree]:
+        """Updates one sweep's blocks; also returns the sums that `finish` needs."""
+        memory, units, rows = state.memory, state.units, len(problem.b)
+        blocks, copies = self.sweeps(problem)[index]
+        x, z, gradients, maps = map(list, (state.x, state.z, memory.gradients, memory.maps))
+        normals, weights = problem.by_stack(duals[rows:]), state.scaling[rows:]
+        pushed, sums = [], [((None,) * rows, None, None)]
+        for k in sorted(blocks):
+            tau = units.lipschitz[k] + memory.eta[k] * state.beta
+            own = x[k], gradients[k], maps[k], normals[k], tau, units.gains[k]
+            (x[k], gradients[k], maps[k]), (images, terms) = problem.stacks[k].map(
+                _update, own, tuple(duals[:rows])
+            )
+            pushed.append(images)
+            sums.append(terms)
+        for i, k in enumerate(problem.copied):
+            if k in copies:
+                point = z[i] + normals[k] / (self.copy_eta * state.beta * weights[i])
+                z[i] = problem.stacks[k].each(lambda b, v, _: b.constraint.prox(v, 1.0), point)
+        images = list(memory.images)
+        images[index] = _images(problem, pushed, (blocks, copies), x, z)
+        memory = Memory(memory.eta, tuple(images), tuple(gradients), tuple(maps))
+        return state.replace(x=tuple(x), z=tuple(z), memory=memory), add(*sums)
+
+    def finish(self, problem: Separable, state: State, multiplier: Tree, sums: Tree) -> State:
+        """Sets the multiplier, counts the step and estimates the residuals."""
+        image_squares, moved, force = sums
+        units, gaps = state.units, residual(problem, state)
+        primal = units.infeasibility(gaps[: len(problem.b)], problem.b, image_squares)
+        size, force = units.floored(units.size, jnp.sqrt(force))
+        for k, gap in zip(problem.copied, gaps[len(problem.b) :], strict=True):
+            parts = gap, state.x[k], units.gains[k]
+            apart, length = problem.stacks[k].total(_copy_sizes, parts)
+            primal = jnp.maximum(primal, jnp.sqrt(apart / jnp.maximum(length, size**2)))
+        primal, dual = jax.lax.stop_gradient((primal, ratio(jnp.sqrt(moved), force)))
+        return state.replace(
+            multiplier=multiplier, primal_residual=primal, dual_residual=dual, count=state.count + 1
+        )
+
+    def stationarity(self, problem: Any, old: State, new: State) -> Array:
+        return stationarity(problem, old, new)
+
+    def budget(self, problem: Any) -> Budget:
+        # A check takes exact proximal maps, which for a matrix cost as much as many steps.
+        return Budget(check_every=100, patience=2000)
+
+    def requirements(self) -> list[Requirement]:
+        if self.beta is None:
+            return []
+        return [(np.ndim(self.beta) == 0, "beta must be a number"), above("beta", self.beta, 0)]
+
+
+def _update(block: Block, own: Any, duals: Sequence[Array]) -> tuple[Any, Any]:
+    old, gradient, memory, normal, tau, gain = own
+    pulled = block.pull(duals)
+    x, memory = block.penalty.warm_prox(old - add(pulled, gradient, normal) / tau, 1 / tau, memory)
+    images = block.push(x)
+    moved, force = tau**2 * vdot(x - old, x - old), add(*squares((pulled, gradient)))
+    sums = squares(images), moved / gain**2, force / gain**2
+    return (x, block.gradient(x), memory), (images, jax.lax.stop_gradient(sums))
+
+
+def _copy_sizes(block: Block, own: Any, _: None) -> tuple[Array, Array]:
+    gap, x, gain = own
+    return gain**2 * vdot(gap, gap), gain**2 * vdot(x, x)
+
+
+def _images(
+    problem: Separable, pushed: Sequence[Tree], sweep: tuple[set[int], set[int]], x: Tree, z: Tree
+) -> tuple[Array | None, ...]:
+    blocks, copies = sweep
+    differences = (
+        add(x[k] if k in blocks else None, -copy if k in copies else None)
+        for k, copy in zip(problem.copied, z, strict=True)
+    )
+    return *add((None,) * len(problem.b), *pushed), *differences
+
+
+def residual(problem: Separable, state: State) -> tuple[Array, ...]:
+    """Σ Aᵢ xᵢ − b for each constraint, then x − z for each copy."""
+    return add(*state.memory.images, (*(-b for b in problem.b), *[None] * len(state.z)))
+
+
+def ascend(state: State, multiplier: Sequence[Array], gaps: Sequence[Any]) -> tuple[Array, ...]:
+    """λ + β·gap for each constraint."""
+    parts = zip(multiplier, state.scaling, gaps, strict=True)
+    return tuple(dual if gap is None else dual + state.beta * w * gap for dual, w, gap in parts)
+
+
+def data_size(problem: Separable, state: State) -> Array:
+    """The ‖b‖ that the paper's tests divide by; the problem's own scale if b is zero."""
+    size = norm(problem.b)
+    return jnp.where(size > 0, size, positive(state.units.size))
+
+
+def stationarity(problem: Separable, old: State, new: State) -> Array:
+    """The paper's measure of a step: its (22), or its (40) if some block has a smooth part."""
+    is_proximal = any(stack.block.smooth is not None for stack in problem.stacks)
+
+    def measure(block: Block, own: Any, beta: Array) -> Array:
+        before, after, old_gradient, gradient, eta, lipschitz, norms = own
+        if not is_proximal:
+            return beta * jnp.sqrt(eta) * norm(after - before)
+        change = (lipschitz + eta * beta) * (before - after)
+        change = change if gradient is None else change + gradient - old_gradient
+        return norm(change) / jnp.sqrt(positive(jnp.sum(norms)))
+
+    gradients, units = (old.memory.gradients, new.memory.gradients), new.units
+    constants = new.memory.eta, units.lipschitz, units.norms
+    found = [*problem.each(measure, old.x, new.x, *gradients, *constants, shared=old.beta)]
+    for k, before, after in zip(problem.copied, old.z, new.z, strict=True):
+        moves = problem.stacks[k].each(lambda _, move, __: norm(move), after - before)
+        found.append(old.beta * (2 * MARGIN) ** (1 if is_proximal else 0.5) * moves)
+    return jnp.max(jnp.stack(list(map(jnp.max, found)))) / data_size(problem, new)

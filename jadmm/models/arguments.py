@@ -1,0 +1,24 @@
+"""Checks of the models' arguments, so that an error names what the user passed."""
+
+from typing import Any
+
+from jax import Array
+
+from jadmm.utils.checks import above, as_float, at_least, finite, require
+
+
+def as_matrix(name: str, value: Any, *, check: bool = True) -> Array:
+    """Converts a dense matrix, which must be finite if `check`."""
+    matrix = as_float(name, value)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a matrix with rows and columns, got shape {matrix.shape}")
+    if check:
+        require(finite(name, matrix))
+    return matrix
+
+
+def as_weight(name: str, value: Any, like: Array, *, positive: bool = False) -> Array:
+    """Converts a weight to the dtype of `like`."""
+    weight = as_float(name, value).astype(like.dtype)
+    require((above if positive else at_least)(name, weight, 0))
+    return weight

@@ -1,0 +1,102 @@
+"""Models with a nuclear norm."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jadmm.models.arguments import as_matrix, as_weight
+from jadmm.operators import as_operator, identity, left, right
+from jadmm.operators.selection import as_mask
+from jadmm.penalties import box, l1, l21, nuclear, squared_l2
+from jadmm.penalties import nonnegative as orthant
+from jadmm.problems.blocks import block
+from jadmm.problems.separable import Separable, separable
+from jadmm.utils.checks import finite, require
+
+
+def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
+    """Latent low-rank representation: ‖Z‖* + ‖L‖* + weight·‖E‖₁ with X = X Z + L X + E.
+
+    The columns of X are the samples. The blocks are (Z, L, E).
+    """
+    X = as_matrix("X", X)
+    error = block(l1(as_weight("weight", weight, X)), identity())
+    return separable([block(nuclear(1.0), left(X)), block(nuclear(1.0), right(X)), error], X)
+
+
+def low_rank_representation(X: Any, weight: ArrayLike) -> Separable:
+    """‖Z‖* + weight·‖E‖₂,₁ with X = X Z + E, where ‖E‖₂,₁ sums the norms of the columns.
+
+    The columns of X are the samples. The blocks are (Z, E).
+    """
+    X = as_matrix("X", X)
+    error = block(l21(as_weight("weight", weight, X)), identity())
+    return separable([block(nuclear(1.0), left(X)), error], X)
+
+
+def robust_pca(
+    M: Any, weight: ArrayLike | None = None, *, mu: ArrayLike | None = None
+) -> Separable:
+    """‖L‖* + weight·‖S‖₁ with M = L + S. The blocks are (L, S).
+
+    Args:
+        M: The data.
+        weight: By default 1/√max(rows, columns).
+        mu: Allows dense noise: M = L + S + N at a further cost ‖N‖²/(2·mu), with N a third block.
+
+    >>> from jadmm import solve
+    >>> M = jnp.ones((8, 8)).at[0, 0].add(5.0)
+    >>> L, S = solve(robust_pca(M)).x
+    >>> print(L[0, 0].round(3), S[0, 0].round(3), jnp.count_nonzero(S))
+    1.0 5.0 1
+    """
+    M = as_matrix("M", M)
+    weight = as_weight("weight", 1 / math.sqrt(max(M.shape)) if weight is None else weight, M)
+    penalties = [nuclear(1.0), l1(weight)]
+    if mu is not None:
+        penalties.append(squared_l2(0.5 / as_weight("mu", mu, M, positive=True)))
+    return separable([block(penalty, identity()) for penalty in penalties], M)
+
+
+def robust_regression(X: Any, Y: Any, weight: ArrayLike) -> Separable:
+    """weight·‖W‖* + ‖E‖₁ with Y = X W + E: many responses, few factors, and outliers.
+
+    The rows of X, which may be sparse, and of Y are the samples. The blocks are (W, E).
+    """
+    design, Y = as_operator(X, name="X"), as_matrix("Y", Y)
+    rows = (getattr(design, "shape", None) or Y.shape)[0]
+    if rows != len(Y):
+        raise ValueError(f"Y must have X's {rows} rows, got shape {Y.shape}")
+    factors = block(nuclear(as_weight("weight", weight, Y)), design)
+    return separable([factors, block(l1(1.0), identity())], Y)
+
+
+def matrix_completion(
+    observed: Any, mask: Any, mu: ArrayLike, nonnegative: bool = False
+) -> Separable:
+    """‖X‖* + ‖X − observed‖²/(2·mu), the misfit being over the entries where `mask` is true.
+
+    The blocks are (X, E), with X + E equal to `observed` under the mask and to zero elsewhere.
+
+    Args:
+        observed: The matrix. Its hidden entries are ignored, and may be NaN.
+        mask: A boolean array that marks the entries seen.
+        mu: About the spectral norm of the noise on those entries.
+        nonnegative: Whether to require X >= 0.
+    """
+    observed = as_matrix("observed", observed, check=False)
+    mask = as_mask("mask", mask if hasattr(mask, "dtype") else jnp.asarray(mask))
+    if mask.shape != observed.shape:
+        raise ValueError(f"mask must have observed's shape {observed.shape}, got {mask.shape}")
+    observed = jnp.where(mask, observed, 0)
+    require(finite("observed, where mask is true,", observed))
+    mu = as_weight("mu", mu, observed, positive=True)
+    misfit = squared_l2(jnp.where(mask, 0.5 / mu, jnp.where(mu > 0, 0, jnp.nan * mu)))
+    low_rank = block(nuclear(1.0), identity())
+    if not nonnegative:
+        return separable([low_rank, block(misfit, identity())], observed)
+    # X >= 0 is E <= observed, which E's map takes exactly. A copy of X would slow every step.
+    error = block(misfit, identity(), constraint=box(-math.inf, observed))
+    return separable([low_rank.replace(implied=orthant()), error], observed)

@@ -1,0 +1,135 @@
+"""The relative KKT residuals of a separable problem, and its test of infeasibility.
+
+Blocks x and a multiplier λ are optimal when Σ Aᵢ xᵢ = b and −Aᵢᵀλ − ∇gᵢ(xᵢ) ∈ ∂hᵢ(xᵢ). One exact
+proximal step from xᵢ gives a point zᵢ with a true subgradient sᵢ. By convexity, the objective is
+then above its least value by at most
+
+    Σ hᵢ(xᵢ) − hᵢ(zᵢ) − ⟨sᵢ, xᵢ − zᵢ⟩  −  ⟨λ, Σ Aᵢ xᵢ − b⟩  +  Σ ⟨sᵢ + ∇gᵢ + Aᵢᵀλ, xᵢ − xᵢ*⟩.
+
+The dual residual measures the last sum's forces. The primal residual measures the constraints,
+and the other terms against the size of the objective.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.penalties.base import Penalty
+from jadmm.penalties.spectral import Spectral
+from jadmm.problems.base import Certificate
+from jadmm.problems.block_units import Units, positive, squares
+from jadmm.problems.blocks import Block
+from jadmm.problems.optimality import floor_share
+from jadmm.problems.stacks import add
+from jadmm.state import State
+from jadmm.utils.pytree import epsilon, ratio, vdot
+
+if TYPE_CHECKING:
+    from jadmm.problems.separable import Separable
+
+# The objective may be this many times `tol` from its least value, in relative terms.
+ALLOWANCE = 10.0
+
+
+def certify(
+    problem: "Separable", x: Sequence[Array], multiplier: Sequence[Array], units: Units
+) -> Certificate:
+    """Puts each block in its set, and measures how far the result is from optimal."""
+    duals, normals = multiplier[: len(problem.b)], problem.by_stack(multiplier[len(problem.b) :])
+    parts = zip(problem.stacks, x, units.gains, strict=True)
+    found, sums = zip(*(s.map(_survey, own, duals) for s, *own in parts), strict=True)
+    x, forces = zip(*found, strict=True)
+    images, image_squares, size, force = add(*sums)
+    size, force = units.floored(jnp.sqrt(size), jnp.sqrt(force))
+    residual = [image - b for image, b in zip(images, problem.b, strict=True)]
+
+    objective, magnitude, loss, unbalanced = problem.total(
+        _test, x, forces, normals, units.gains, units.lipschitz, shared=force / size
+    )
+    loss += abs(vdot(list(duals), residual))
+    for row, k in problem.slacks.items():
+        loss += _absorption(problem.stacks[k].block, x[k], row, residual[row], units.norms[k][row])
+    primal = jnp.maximum(
+        units.infeasibility(residual, problem.b, image_squares),
+        ratio(loss, ALLOWANCE * (magnitude + floor_share(size) * size * force)),
+    )
+    return Certificate(x, objective, primal, ratio(jnp.sqrt(unbalanced), force))
+
+
+def _survey(block: Block, own: Any, duals: Sequence[Array]) -> tuple[Any, Any]:
+    x, gain = own
+    for region in (block.constraint, block.implied):
+        x = x if region is None else region.prox(x, 1.0)
+    images, pulled, gradient = block.push(x), block.pull(duals), block.gradient(x)
+    size, force = gain**2 * vdot(x, x), add(*squares((pulled, gradient))) / gain**2
+    return (x, add(pulled, gradient)), (images, squares(images), size, force)
+
+
+def _test(block: Block, own: Any, stiffness: Array) -> tuple[Array, Array, Array, Array]:
+    """The block's objective, its magnitude, what it loses against z, and its squared residual."""
+    x, force, normal, gain, lipschitz = own
+    penalty, step = block.penalty, 1 / (lipschitz + gain**2 * stiffness)
+    loss = moved = jnp.zeros_like(step)
+    if block.constraint is not None:
+        gap = x - block.constraint.prox(x + step * normal, step)
+        normal = normal + gap / step
+        force, loss, moved = force + normal, abs(vdot(normal, gap)), vdot(gap, gap) / step**2
+    if not penalty.convex:  # A long step would ask for more than stationarity.
+        step = step * floor_share(step)
+    z, value_at_z = _prox_and_value(penalty, x - step * force, step)
+    value = jnp.zeros_like(step) if penalty.constraint else penalty.value(x)
+    if penalty.convex:
+        loss += abs(value - value_at_z - vdot((x - z) / step - force, x - z))
+    smooth = 0 if block.smooth is None else block.smooth.value(x)
+    moved += vdot(x - z, x - z) / step**2
+    return value + smooth, abs(value) + abs(smooth), loss, moved / gain**2
+
+
+def _prox_and_value(penalty: Penalty, v: Array, step: Array) -> tuple[Array, Array]:
+    if isinstance(penalty, Spectral):
+        return penalty.prox_and_value(v, step)
+    z = penalty.prox(v, step)
+    return z, jnp.zeros_like(step) if penalty.constraint else penalty.value(z)
+
+
+def _absorption(block: Block, x: Array, row: int, residual: Array, square: Array) -> Array:
+    """The change of the objective if a slack block takes up its constraint's residual.
+
+    That is the objective of the model with the slack eliminated, which may be far steeper.
+    """
+    if block.penalty.constraint or not block.penalty.convex:
+        return jnp.zeros_like(square)
+    moved = x - block.pull([residual] * (row + 1)) / positive(square)
+    moved = moved if block.domain is None else block.domain.prox(moved, 1.0)
+    return abs(block.penalty.value(moved) - block.penalty.value(x))
+
+
+def infeasible(problem: "Separable", state: State) -> Array:
+    """Tests whether the residual d = Σ Aᵢ xᵢ − b separates b from what the blocks can reach.
+
+    The projection of x − t Aᵀd on the blocks' sets minimises ⟨d, A u − b⟩ + ‖u − x‖²/2t over u. If
+    the first term is still over ‖d‖²/2 there, every feasible u is further than √t‖d‖ from x. The
+    step t makes that at least a thousand times the size of the point and the data.
+    """
+    free = [row for row, k in problem.slacks.items() if problem.stacks[k].block.domain is None]
+    if len(free) == len(problem.b) or not problem.convex:
+        return jnp.asarray(False)
+    units, residual = state.units, problem.residual(state.x)
+    direction = tuple(w * r for w, r in zip(state.scaling, residual, strict=False))
+    weighted = tuple(w * r for w, r in zip(units.weights, residual, strict=True))
+    size = units.size**2 + problem.total(
+        lambda _, own, __: own[1] ** 2 * vdot(own[0], own[0]), state.x, units.gains
+    )
+    length = vdot(direction, residual)
+    step = size / min(floor_share(size), 1e-3) ** 2 / positive(length)
+
+    def far(block: Block, own: Any, shared: Any) -> Array:
+        (x, gain), (direction, step) = own, shared
+        pulled = block.pull(direction)
+        point = x - step / gain**2 * pulled
+        return vdot(pulled, (point if block.domain is None else block.domain.prox(point, 1.0)) - x)
+
+    gained = problem.total(far, state.x, units.gains, shared=(direction, step))
+    return (gained > -length / 2) & (vdot(weighted, residual) > 1e4 * epsilon(size) ** 2 * size)

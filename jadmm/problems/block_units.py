@@ -1,0 +1,137 @@
+"""The natural scales of a separable problem.
+
+Each constraint j gets a weight wⱼ, and each block the gain aᵢ = √(Σⱼ wⱼ‖Aᵢⱼ‖²). A point is
+measured by ‖aᵢ xᵢ‖ and a force by ‖gᵢ/aᵢ‖, so that rescaling a block or a constraint changes no
+relative residual.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.penalties.spectral import Spectral
+from jadmm.problems.blocks import Block, Clipped
+from jadmm.problems.optimality import floor_share
+from jadmm.utils.pytree import Pytree, norm, ratio, vdot
+from jadmm.utils.spectrum import probe
+
+if TYPE_CHECKING:
+    from jadmm.problems.separable import Separable
+
+
+class Units(Pytree):
+    """The scales of the blocks, the constraints and the solution.
+
+    Attributes:
+        norms: For each stack, each block's ‖Aᵢⱼ‖², with the constraints on the last axis.
+        lipschitz: For each stack, the Lipschitz constant of each block's gradient.
+        weights: wⱼ.
+        gains: For each stack, each block's aᵢ.
+        size: The size that the data suggests for a solution.
+        force: The same for its multipliers.
+    """
+
+    norms: tuple[Array, ...]
+    lipschitz: tuple[Array, ...]
+    weights: Array
+    gains: tuple[Array, ...]
+    size: Array
+    force: Array
+
+    def infeasibility(
+        self, residual: Sequence[Array], b: Sequence[Array], squares: Sequence[Array]
+    ) -> Array:
+        """The largest relative residual of a constraint, given Σᵢ‖Aᵢⱼ xᵢ‖² for each."""
+        floors = floor_share(self.size) * self.size / jnp.sqrt(self.weights)
+        sizes = [jnp.sqrt(jnp.maximum(vdot(s, s), sq)) for s, sq in zip(b, squares, strict=True)]
+        return jnp.max(ratio(jnp.stack(list(map(norm, residual))), jnp.stack(sizes) + floors))
+
+    def floored(self, size: Array, force: Array) -> tuple[Array, Array]:
+        """A point's size and force, raised to the floors below which they count as zero."""
+        share = floor_share(size)
+        return positive(size + share * self.size), force + share * self.force
+
+
+def positive(values: Array) -> Array:
+    """Replaces zeros by one."""
+    return jnp.where(values == 0, 1, values)
+
+
+def squares(arrays: Sequence[Array | None]) -> tuple[Array | None, ...]:
+    """The squared norm of each array that is there."""
+    return tuple(None if array is None else vdot(array, array) for array in arrays)
+
+
+def gains(problem: "Separable", norms: Sequence[Array], weights: Any) -> tuple[Array, ...]:
+    """aᵢ for some weights of the constraints."""
+    return tuple(jnp.sqrt(positive(norm @ jnp.asarray(weights, problem.dtype))) for norm in norms)
+
+
+def units(problem: "Separable", x0: Sequence[Array] | None = None) -> Units:
+    """The problem's units; `x0` sets the size only if the data suggests none."""
+    problem, x0 = jax.lax.stop_gradient((problem, x0))
+    dtype = problem.dtype
+
+    def constants(block: Block, *_: Any) -> tuple[Array, Array]:
+        bounds = [0 if A is None else A.norm_bound() for A in block.operators]
+        lipschitz = 0 if block.smooth is None else block.smooth.lipschitz()
+        norms = jnp.stack([jnp.asarray(bound, dtype) for bound in bounds]) ** 2
+        return norms, jnp.asarray(lipschitz, dtype)
+
+    norms, lipschitz = zip(*problem.each(constants), strict=True)
+    weights = _weights(problem, norms)
+    found = gains(problem, norms, weights)
+    data = [weight * b for weight, b in zip(weights, problem.b, strict=True)]
+    size = vdot(data, list(problem.b)) + problem.total(_reach, problem.origin(), found, lipschitz)
+    if x0 is not None:
+        start = problem.total(lambda _, own, __: own[1] ** 2 * vdot(own[0], own[0]), x0, found)
+        size = jnp.where(size == 0, start, size)
+    size = jnp.sqrt(size)
+
+    # The cheapest block takes up a change of b, so it sets the size of the multiplier.
+    slopes = problem.each(_slope, problem.origin(), found, shared=(data, positive(size)))
+    force = jnp.min(jnp.stack([jnp.min(jnp.where(s > 0, s, jnp.inf)) for s in slopes]))
+    force = jnp.where(force < jnp.inf, force, positive(size))
+    return Units(norms, lipschitz, weights, found, size, force)
+
+
+def _weights(problem: "Separable", norms: Sequence[Array]) -> Array:
+    """Balances the constraints against the blocks, by a few of Sinkhorn's steps."""
+    if len(problem.b) == 1:
+        return jnp.ones(1, problem.dtype)
+    weights = 1 / positive(problem.total(lambda _, own, __: own[0], norms))
+    for _ in range(3):
+        found = gains(problem, norms, weights)
+        weights = 1 / positive(problem.total(lambda _, own, __: own[0] / own[1] ** 2, norms, found))
+    return weights
+
+
+def _reach(block: Block, own: Any, _: None) -> Array:
+    """The squared size of where the block would go if there were no constraint."""
+    x, gain, lipschitz = own
+    if block.smooth is not None:
+        x = x - block.smooth.grad(x) / positive(lipschitz)
+    if block.domain is not None:
+        x = block.domain.prox(x, 1.0)
+    return gain**2 * vdot(x, x)
+
+
+def _slope(block: Block, own: Any, shared: Any) -> Array:
+    """The cost of a move of the solution's size, over that size; zero or NaN if there is none."""
+    (x, gain), (data, size) = own, shared
+    move = block.pull(data)
+    move = jnp.where(jnp.any(move != 0), move, probe(x.shape, x.dtype))
+    move = move * ratio(size / gain, norm(move))
+    penalty = block.penalty.penalty if isinstance(block.penalty, Clipped) else block.penalty
+    if penalty.constraint:
+        cost = jnp.zeros_like(size)
+    elif isinstance(penalty, Spectral):  # A guess at the rank saves a decomposition.
+        rank = round(min(x.shape) ** 0.5)
+        cost = penalty.penalty.value(jnp.full(rank, norm(move) / rank**0.5))
+    else:
+        cost = abs(penalty.value(x + move) - penalty.value(x))
+    gradient = block.gradient(x)
+    return cost / size if gradient is None else cost / size + norm(gradient) / gain
