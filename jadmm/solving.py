@@ -1,37 +1,25 @@
 """`solve` and `trace`: the entry points, which check their arguments and call the driver."""
 
 import functools
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jadmm import driver
-from jadmm.default import default_solver
-from jadmm.driver import Limits, Run
-from jadmm.problems.base import Packed, Problem
+from jadmm import driver, running
+from jadmm.problems.base import Problem
+from jadmm.request import Request, make_request
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.starting import signature, starting_state
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
-from jadmm.utils.checks import (
-    as_size,
-    at_least,
-    check_small,
-    finite,
-    is_concrete,
-    is_valid,
-    require,
-)
-from jadmm.utils.pytree import Pytree, Tree, cast, is_floating, where
+from jadmm.utils.checks import as_size
+from jadmm.utils.precision import full_precision
+from jadmm.utils.pytree import Tree
 
 HISTORY_LIMIT = 2**32  # Bytes.
-PAUSE_SECONDS = 0.25  # An eager solve returns to Python about this often, to hear Ctrl-C.
 
 ADVICE = {
     Status.MAX_ITER: "Raise max_iter, continue with init=solution, or loosen tol.",
@@ -40,31 +28,6 @@ ADVICE = {
     Status.INFEASIBLE: "No point meets all of the constraints; relax one.",
     Status.INVALID_INPUT: "The data, or the loss or its gradient at the start, is not finite.",
 }
-
-
-class Request(Pytree):
-    """The arguments of a solve, converted. None stands for a default."""
-
-    problem: Problem
-    solver: Solver | None
-    tol: Any
-    max_iter: Any
-    stop: Rule | None
-    init: Packed | Solution | None
-    key: Array | None
-
-    def resolved(self) -> tuple[Solver, Limits]:
-        """The solver and the limits, with defaults filled in."""
-        dtype = self.problem.dtype
-        solver = cast(default_solver(self.problem) if self.solver is None else self.solver, dtype)
-        tol = default_tolerance(dtype) if self.tol is None else self.tol
-        steps = solver.budget(self.problem).max_iter if self.max_iter is None else self.max_iter
-        return solver, Limits(jnp.asarray(tol, dtype), jnp.asarray(steps, jnp.int32), self.stop)
-
-
-def default_tolerance(dtype: Any) -> float:
-    """1e-6 in float64, and 1e-4 in float32."""
-    return 1e-6 if jnp.dtype(dtype).itemsize == 8 else 1e-4
 
 
 def solve(
@@ -80,6 +43,9 @@ def solve(
 ) -> Solution:
     """Solves a problem. It compiles once for each structure, and composes with `jit` and `vmap`.
 
+    The solution's `x`, `intercept`, `objective` and `multiplier` are differentiable in every
+    number of the problem, in both modes, through the optimality conditions.
+
     Args:
         problem: From `composite`, `separable` or `models`.
         solver: An algorithm. By default one is chosen from the problem's structure.
@@ -89,7 +55,7 @@ def solve(
         init: A start point, or an earlier `Solution`. One of the same problem and solver resumes
             exactly; any other is a warm start.
         key: A random key, for stochastic solvers.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar with the residuals; it needs tqdm.
         stop: One of the papers' rules from `jadmm.stopping`, which may end the run sooner.
 
     Returns:
@@ -100,10 +66,9 @@ def solve(
     >>> print(solution.x, solution.converged)
     [2. 0.] True
     """
-    request = _request(problem, solver, tol, max_iter, stop, init, key)
-    if _is_eager(request):
-        return _warn(_solve_eagerly(request))
-    return _solve_traced(request)
+    request = make_request(problem, solver, tol, max_iter, stop, init, key)
+    solution = running.fulfil(request, bool(progress))
+    return _warn(solution) if running.is_eager(request) else solution
 
 
 def trace(
@@ -118,6 +83,8 @@ def trace(
     key: Array | None = None,
 ) -> Solution:
     """Takes exactly `steps` steps under `lax.scan`, and records a `History` on the way.
+
+    Derivatives are those of the steps taken, by unrolling.
 
     Args:
         problem: As for `solve`.
@@ -140,118 +107,8 @@ def trace(
     steps, every = as_size("steps", steps), as_size("every", every)
     if steps % every:
         raise ValueError(f"steps must be a multiple of every, got {steps} and {every}")
-    request = _request(problem, solver, tol, steps, None, init, key)
+    request = make_request(problem, solver, tol, steps, None, init, key)
     return _trace(request, steps // every, every, record)
-
-
-def _request(
-    problem: Problem, solver: Any, tol: Any, max_iter: Any, stop: Any, init: Any, key: Any
-) -> Request:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from composite or separable, got {type(problem)}")
-    if not isinstance(solver, Solver | None):
-        raise TypeError(f"solver must be a Solver such as jadmm.admm(), got {solver!r}")
-    if tol is not None:
-        require((np.ndim(tol) == 0, "tol must be a number"), at_least("tol", tol, 0))
-        tol = tol if isinstance(tol, Array) else float(tol)
-    if max_iter is not None and is_concrete(max_iter):
-        if np.ndim(max_iter) or not 0 <= max_iter < np.inf or max_iter != int(max_iter):
-            raise ValueError(f"max_iter must be an integer of at least 0, got {max_iter!r}")
-        max_iter = np.int32(min(int(max_iter), 2**30))
-    if init is not None:
-        start = (init.x, init.intercept) if isinstance(init, Solution) else (init,)
-        try:
-            variable = problem.pack(*start)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"init does not fit the problem: {error}") from error
-        require(*(finite("init", leaf) for leaf in jax.tree.leaves(variable)))
-        init = init.replace(history=None) if isinstance(init, Solution) else Packed(variable)
-    check_small((problem, solver))
-    solver, tol, stop = cast((solver, tol, stop), problem.dtype)
-    return Request(problem, solver, tol, max_iter, stop, init, key)
-
-
-def _is_eager(request: Request) -> bool:
-    """False under `jit` even if every argument is concrete, since results are then traced."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(request))
-    return not is_traced and is_concrete(_touch())
-
-
-@jax.jit
-def _touch() -> Array:
-    return jnp.zeros(())
-
-
-def _full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def _start(request: Request, validate: bool) -> Run:
-    solver, limits = request.resolved()
-    state = starting_state(request.problem, solver, request.init, request.key)
-    valid = (limits.tol >= 0) & (limits.max_iter >= 0)
-    for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
-        valid &= jnp.all(jnp.isfinite(leaf))
-    if validate:
-        valid &= is_valid((request.problem, solver, request.stop))
-    return driver.begin(state, limits, valid, check_first=isinstance(request.init, Solution))
-
-
-def _solution(request: Request, run: Run) -> Solution:
-    problem, (solver, _) = request.problem, request.resolved()
-    invalid = run.status == Status.INVALID_INPUT.value
-    kept = where(invalid, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), run.kept), run.kept)
-    x, intercept = problem.unpack(kept.variable)
-    return Solution(
-        x=x,
-        intercept=intercept,
-        objective=kept.objective,
-        status=run.status,
-        iterations=run.iterations,
-        primal_residual=kept.primal_residual,
-        dual_residual=kept.dual_residual,
-        multiplier=solver.answer(problem, run.state).multiplier,
-        state=run.state,
-        signature=signature(problem, solver),
-    )
-
-
-@jax.jit
-@_full_precision
-def _solve_traced(request: Request) -> Solution:
-    run = driver.advance(request.problem, *request.resolved(), _start(request, validate=True))
-    return _solution(request, run)
-
-
-@jax.jit
-@_full_precision
-def _start_eagerly(request: Request) -> Run:
-    return _start(request, validate=False)  # Concrete input was checked as it was built.
-
-
-@jax.jit
-@_full_precision
-def _continue_eagerly(request: Request, run: Run, pause_at: Array) -> tuple[Run, Solution]:
-    run = driver.advance(request.problem, *request.resolved(), run, pause_at)
-    return run, _solution(request, run).replace(state=None)
-
-
-def _solve_eagerly(request: Request) -> Solution:
-    """The same rounds as `_solve_traced`, in stretches, so that Python can be interrupted."""
-    run, request = _start_eagerly(request), request.replace(init=None, key=None)
-    done, stretch = 0, 32
-    while True:
-        began = time.perf_counter()
-        run, solution = _continue_eagerly(request, run, np.int32(min(done + stretch, 2**31 - 1)))
-        if int(run.status) != driver.RUNNING:
-            return solution.replace(state=run.state)
-        speed = PAUSE_SECONDS / (time.perf_counter() - began)
-        done, stretch = int(run.iterations), max(1, int(stretch * min(speed, 16)))
 
 
 def _warn(solution: Solution) -> Solution:
@@ -268,10 +125,10 @@ def _warn(solution: Solution) -> Solution:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@_full_precision
+@full_precision
 def _trace(request: Request, records: int, every: int, record: Any) -> Solution:
     problem, (solver, limits) = request.problem, request.resolved()
-    start = _start(request, validate=True)
+    start = running.start(request, validate=True)
 
     def stretch(state: State, _: None) -> tuple[State, History]:
         state = jax.lax.fori_loop(0, every, lambda _, state: solver.step(problem, state), state)
@@ -292,4 +149,4 @@ def _trace(request: Request, records: int, every: int, record: Any) -> Solution:
     end = start.replace(state=state, iterations=limits.max_iter, progress_at=limits.max_iter)
     run = driver.check(problem, solver, limits, end)
     run = run.replace(status=jnp.where(start.status == driver.RUNNING, run.status, start.status))
-    return _solution(request, run).replace(history=history)
+    return running.conclude(request, run).replace(history=history)

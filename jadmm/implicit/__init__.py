@@ -1,0 +1,5 @@
+"""Derivatives of a solution from its optimality conditions, whatever solver found it."""
+
+from jadmm.implicit.rule import Optimum, with_derivatives
+
+__all__ = ["Optimum", "with_derivatives"]

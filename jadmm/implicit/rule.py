@@ -1,0 +1,79 @@
+"""The derivative rule of a solution, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jadmm.implicit.conditions import Conditions, Unknown, conditions
+from jadmm.implicit.minres import minres
+from jadmm.problems.base import Problem
+from jadmm.utils.precision import full_precision
+from jadmm.utils.pytree import Pytree, Tree
+
+
+class Optimum(Pytree):
+    """The parts of a solution that have derivatives."""
+
+    variable: Tree
+    multiplier: Tree
+    objective: Array
+
+
+@jax.custom_jvp
+def with_derivatives(problem: Problem, optimum: Optimum, units: Tree, error: Array) -> Optimum:
+    """Returns `optimum`, as a function of `problem`. It costs nothing until differentiated."""
+    return optimum
+
+
+@full_precision
+def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
+    problem, _, units, error = primals
+    optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
+    unknown = optimum.variable, tuple(optimum.multiplier)
+    near = conditions(problem, unknown, units, error)
+
+    def effects(problem: Any) -> tuple[Unknown, Array]:
+        return near.residual(problem, unknown), near.lagrangian(problem, unknown)
+
+    push, objective = _along(effects, problem, tangents[0])
+    x, multiplier = _restore_balance(near, problem, unknown, push)
+    return optimum, Optimum(x, multiplier, objective)
+
+
+with_derivatives.defjvp(_rule, symbolic_zeros=True)
+
+
+def _along(function: Callable[[Any], Tree], problem: Problem, tangent: Tree) -> Tree:
+    """The derivative along `tangent`, with no work for the leaves that it leaves fixed."""
+    leaves, structure = jax.tree.flatten(problem)
+    moving = {
+        index: change
+        for index, change in enumerate(structure.flatten_up_to(tangent))
+        if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
+    }
+
+    def moved(values: dict[int, Array]) -> Tree:
+        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+def _restore_balance(near: Conditions, problem: Any, unknown: Unknown, push: Unknown) -> Unknown:
+    """The change of the unknown that cancels a change `push` of the conditions."""
+    flat, unflatten = ravel_pytree(unknown)
+
+    def flattened(function: Callable[[Unknown], Unknown]) -> Callable[[Array], Array]:
+        return lambda v: ravel_pytree(function(unflatten(v)))[0]
+
+    jacobian = jax.linearize(flattened(lambda u: near.residual(problem, u)), flat)[1]
+
+    def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
+        return minres(apply, flattened(near.precondition), rhs)
+
+    rhs = -ravel_pytree(push)[0]
+    return unflatten(jax.lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True))

@@ -1,0 +1,126 @@
+"""Runs a request: in one compiled program if it is traced, and in stretches if it is eager."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm import driver, progress
+from jadmm.driver import Run
+from jadmm.implicit import Optimum, with_derivatives
+from jadmm.request import Request
+from jadmm.solution import Solution, Status
+from jadmm.starting import signature, starting_state
+from jadmm.utils.checks import is_concrete, is_valid
+from jadmm.utils.precision import full_precision
+from jadmm.utils.pytree import Tree, is_floating, where
+
+PAUSE_SECONDS = 0.25  # An eager solve returns to Python about this often, to hear Ctrl-C.
+
+
+def is_eager(arguments: Tree) -> bool:
+    """Whether Python may steer a computation on these arguments.
+
+    Not under `jit`, even if every argument is concrete, since results are then traced. Nor on
+    arrays that span processes, each of which would pace the loop by its own clock.
+    """
+    return is_concrete(arguments) and is_concrete(_touch())
+
+
+@jax.jit
+def _touch() -> Array:
+    return jnp.zeros(())
+
+
+def fulfil(request: Request, show: bool = False) -> Solution:
+    """Solves, with a progress bar if `show`. It gives no warning."""
+    if show:
+        progress.tqdm()  # If it is missing, fail here and not inside a callback.
+    return _solve_eagerly(request, show) if is_eager(request) else _solve_traced(request, show)
+
+
+def start(request: Request, validate: bool) -> Run:
+    """A run at the request's start point."""
+    solver, limits = request.resolved()
+    state = starting_state(request.problem, solver, request.init, request.key)
+    valid = (limits.tol >= 0) & (limits.max_iter >= 0)
+    for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
+        valid &= jnp.all(jnp.isfinite(leaf))
+    if validate:
+        valid &= is_valid((request.problem, solver, request.stop))
+    return driver.begin(state, limits, valid, check_first=isinstance(request.init, Solution))
+
+
+def conclude(request: Request, run: Run) -> Solution:
+    """The solution that a run has reached."""
+    return _solution(request, _blanked(run))
+
+
+def _blanked(run: Run) -> Run:
+    """Invalid input gives NaN, which nobody mistakes for an answer."""
+    blank = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), run.kept)
+    return run.replace(kept=where(run.status == Status.INVALID_INPUT.value, blank, run.kept))
+
+
+def _solution(request: Request, run: Run) -> Solution:
+    problem, (solver, _) = request.problem, request.resolved()
+    x, intercept = problem.unpack(run.kept.variable)
+    return Solution(
+        x=x,
+        intercept=intercept,
+        objective=run.kept.objective,
+        status=run.status,
+        iterations=run.iterations,
+        primal_residual=run.kept.primal_residual,
+        dual_residual=run.kept.dual_residual,
+        multiplier=solver.answer(problem, run.state).multiplier,
+        state=run.state,
+        signature=signature(problem, solver),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@full_precision
+def _solve_traced(request: Request, show: bool) -> Solution:
+    problem, request = request.problem, jax.lax.stop_gradient(request)
+    first, observe = start(request, validate=True), progress.report if show else None
+    run = _blanked(driver.advance(request.problem, *request.resolved(), first, observe=observe))
+    solution = _solution(request, run)
+
+    optimum = Optimum(run.kept.variable, solution.multiplier, solution.objective)
+    optimum = with_derivatives(problem, optimum, run.state.units, run.kept.error)
+    x, intercept = problem.unpack(optimum.variable)
+    return solution.replace(
+        x=x, intercept=intercept, objective=optimum.objective, multiplier=optimum.multiplier
+    )
+
+
+@jax.jit
+@full_precision
+def _start_eagerly(request: Request) -> Run:
+    return start(request, validate=False)  # Concrete input was checked as it was built.
+
+
+@jax.jit
+@full_precision
+def _continue_eagerly(request: Request, run: Run, pause_at: Array) -> tuple[Run, Solution]:
+    run = driver.advance(request.problem, *request.resolved(), run, pause_at)
+    return run, conclude(request, run).replace(state=None)
+
+
+def _solve_eagerly(request: Request, show: bool) -> Solution:
+    """The same rounds as `_solve_traced`, in stretches, so that Python can be interrupted."""
+    run, request = _start_eagerly(request), request.replace(init=None, key=None)
+    done, stretch = 0, 32
+    with progress.watching(show) as display:
+        while True:
+            began, pause_at = time.perf_counter(), np.int32(min(done + stretch, 2**31 - 1))
+            run, solution = _continue_eagerly(request, run, pause_at)
+            display(run)
+            if int(run.status) != driver.RUNNING:
+                return solution.replace(state=run.state)
+            speed = PAUSE_SECONDS / (time.perf_counter() - began)
+            done, stretch = int(run.iterations), max(1, int(stretch * min(speed, 16)))
