@@ -46,3 +46,9 @@ def _same_units(state: State, old: State) -> Array:
     for new, before in zip(*map(jax.tree.leaves, (state.units, old.units)), strict=True):
         same &= jnp.all(abs(new - before) <= 64 * epsilon(new) * abs(before))
     return same
+
+
+def warm_start(solution: Solution) -> Solution:
+    """Only the parts of a solution that a warm start reads."""
+    kept = {"x", "intercept", "multiplier"}
+    return solution.replace(**{name: None for name in vars(solution) if name not in kept})

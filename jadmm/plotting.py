@@ -1,0 +1,105 @@
+"""Matplotlib figures of histories, paths and cross-validations. Needs the `plot` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jadmm.selection import CrossValidation, Path
+from jadmm.solution import History, Solution
+from jadmm.utils.checks import one_of
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError('jadmm.plotting needs matplotlib: pip install "jadmm[plot]"') from error
+
+__all__ = ["plot_cross_validation", "plot_history", "plot_path"]
+
+
+def plot_history(
+    result: Solution | History,
+    quantity: str = "residuals",
+    *,
+    optimum: float | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws what `trace` recorded against the step, with a line for each lane of a `vmap`.
+
+    Args:
+        result: The result of `trace`, or its history.
+        quantity: "residuals", "objective" or "beta".
+        optimum: If given, the objective is drawn as its gap to this value, on a log scale.
+        label: A name for the legend, to compare runs on the same axes.
+        ax: The axes to draw on; new ones by default.
+    """
+    one_of("quantity", quantity, "residuals", "objective", "beta")
+    history = result.history if isinstance(result, Solution) else result
+    if history is None:
+        raise ValueError("result has no history; use jadmm.trace in place of solve")
+    curves = {"": np.asarray(history.beta if quantity == "beta" else history.objective)}
+    if quantity == "residuals":
+        curves = {"primal": np.asarray(history.primal_residual)}
+        curves["dual"] = np.asarray(history.dual_residual)
+    elif quantity == "objective" and optimum is not None:
+        curves, quantity = {"": curves[""] - optimum}, "objective − optimum"
+
+    ax, steps = _axes(ax), np.asarray(history.iterations)
+    for name, values in curves.items():
+        columns = np.moveaxis(values, steps.ndim - 1, 0).reshape(steps.shape[-1], -1)
+        lines = ax.plot(steps.reshape(-1, steps.shape[-1])[0], columns)
+        if lines:
+            lines[0].set_label(f"{label or ''} {name}".strip() or "_")
+    if quantity != "objective" and any(np.any(values > 0) for values in curves.values()):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="step", ylabel=quantity)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def plot_path(result: Path, *, ax: Axes | None = None) -> Axes:
+    """Draws each entry of x that is ever nonzero against the weight (the first, of several)."""
+    count = len(result.weights)
+    weights = np.asarray(result.weights).reshape(count, -1)[:, 0]
+    x = np.hstack([np.asarray(leaf).reshape(count, -1) for leaf in jax.tree.leaves(result.x)])
+    ax = _axes(ax)
+    ax.plot(weights, x[:, x.any(axis=0)], linewidth=1)
+    ax.set(xscale=_scale(weights), xlabel="weight", ylabel="coefficient")
+    return ax
+
+
+def plot_cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Draws the mean score and marks the chosen weights.
+
+    One weight gives a curve with standard errors, and two give a heat map. Any further weights
+    are held at their chosen values.
+    """
+    ax, index = _axes(ax), result.index
+    if len(result.grids) == 1:
+        order = np.argsort(result.grids[0])
+        grid, mean = result.grids[0][order], result.mean[order]
+        ax.errorbar(grid, mean, result.standard_error[order], marker=".", elinewidth=0.7)
+        ax.axvline(result.weights[0], color="black", linestyle=":")
+        ax.set(xscale=_scale(grid), xlabel="weight", ylabel="held-out score")
+        return ax
+    rows, columns = (np.argsort(grid) for grid in result.grids[:2])
+    image = ax.imshow(result.mean[:, :, *index[2:]][np.ix_(rows, columns)], origin="lower")
+    ax.figure.colorbar(image, ax=ax, label="held-out score")
+    ax.plot(np.argsort(columns)[index[1]], np.argsort(rows)[index[0]], "r*", markersize=12)
+    for axis, grid in zip((ax.yaxis, ax.xaxis), result.grids, strict=False):
+        ticks = np.arange(0, len(grid), -(-len(grid) // 10))
+        axis.set_ticks(ticks, [f"{weight:.3g}" for weight in np.sort(grid)[ticks]])
+    ax.tick_params("x", labelrotation=45)
+    ax.set(xlabel="second weight", ylabel="first weight", aspect="auto")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _scale(weights: Any) -> str:
+    return "log" if np.all(weights > 0) else "linear"

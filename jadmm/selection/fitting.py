@@ -1,0 +1,99 @@
+"""What every sweep shares: one warm-started solve, a limit on memory, and one warning."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.problems.base import Problem
+from jadmm.request import make_request
+from jadmm.running import fulfil
+from jadmm.solution import ConvergenceWarning, Solution, Status
+from jadmm.starting import warm_start
+from jadmm.state import Solver
+from jadmm.utils.pytree import Tree, where
+
+Build = Callable[..., Problem]
+
+SWEEP_LIMIT = 2**32  # The most bytes that a sweep's results may take.
+
+
+class Fitter(NamedTuple):
+    """The options of `solve` that stay the same along a sweep."""
+
+    solver: Solver | None = None
+    tol: Any = None
+    max_iter: Any = None
+    key: Array | None = None
+
+    def __call__(self, problem: Problem, init: Any) -> Solution:
+        """`solve`, without its warning."""
+        options = self.solver, self.tol, self.max_iter, None, init, self.key
+        return fulfil(make_request(problem, *options))
+
+    def advance(self, problem: Problem, start: Solution) -> tuple[Solution, Solution]:
+        """Returns the start for the next problem, and this one's solution."""
+        solution = self(problem, start)
+        return _next_start(start, warm_start(solution), solution.status), solution
+
+
+@jax.jit
+def _next_start(old: Solution, new: Solution, status: Array) -> Solution:
+    """A failed solve must not spoil those after it."""
+    return where(status <= Status.STALLED.value, new, old)
+
+
+@jax.jit
+def cold_start(problem: Problem) -> Solution:
+    """The default start in the form of a warm one, so that a sweep compiles one program."""
+    state = problem.initial_state()
+    x, intercept = problem.unpack(state.x)
+    blank: Any = None
+    return Solution(x, intercept, blank, blank, blank, blank, blank, state.multiplier, blank, blank)
+
+
+def built(build: Build, *weights: Any) -> Problem:
+    """`build(*weights)`, checked."""
+    if not callable(build):
+        raise TypeError(f"build must be a function of the weights, got {type(build).__name__}")
+    problem = build(*weights)
+    if not isinstance(problem, Problem):
+        raise TypeError(f"build must return a problem, got {type(problem).__name__}")
+    return problem
+
+
+def bytes_of(tree: Tree) -> int:
+    """The memory that a pytree of arrays, or of their shapes, takes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def check_size(what: str, size: float, alternative: str) -> None:
+    """Refuses a sweep whose results would exhaust memory."""
+    if size > SWEEP_LIMIT:
+        raise ValueError(
+            f"{what} would take {size / 2**30:.0f} GiB, past the limit of "
+            f"{SWEEP_LIMIT // 2**30}; {alternative}"
+        )
+
+
+def warn_of_failures(name: str, status: Any) -> None:
+    """One warning for all the solves of a sweep that did not converge."""
+    status = np.asarray(status)
+    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
+    if codes.size:
+        tally = ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
+        warnings.warn(
+            f"{counts.sum()} of the {status.size} solves of {name} did not converge ({tally}). "
+            "Raise max_iter, loosen tol, or leave out the smallest weights.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def stacked(trees: list[Tree]) -> Tree:
+    """Joins concrete pytrees along a new first axis, on the host, where nothing compiles."""
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *trees)

@@ -1,0 +1,87 @@
+"""Folds as sample weights, which keep every shape the same."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.losses.linear import LinearModel
+from jadmm.operators.base import along_rows
+from jadmm.problems import Composite, Problem
+from jadmm.utils.checks import as_indices, as_size, in_range, require
+
+
+class Fold(NamedTuple):
+    """The rows to fit, where None stands for all the others, and the rows to score."""
+
+    train: np.ndarray | None
+    test: np.ndarray
+
+    def counts(self, rows: int) -> np.ndarray:
+        """How many times each row is fitted."""
+        if self.train is None:
+            return np.bincount(self.test, minlength=rows) == 0
+        return np.bincount(self.train, minlength=rows)
+
+
+def linear_loss(problem: Problem) -> LinearModel:
+    """The problem's loss; raises unless it is a sum over rows."""
+    if not isinstance(problem, Composite) or not isinstance(problem.loss, LinearModel):
+        raise TypeError(
+            "cross_validate needs a composite problem whose loss is a sum over rows, such as "
+            "losses.least_squares; for any other, vmap solve over your own folds"
+        )
+    return problem.loss
+
+
+def make_folds(folds: Any, loss: LinearModel) -> list[Fold]:
+    """Converts a count, a label for each row, or (train, test) pairs of row indices."""
+    weight = np.broadcast_to(loss.weight, loss.y.shape).reshape(len(loss.y), -1).sum(axis=1)
+    folds = list(folds) if isinstance(folds, Iterable) else folds
+    if not isinstance(folds, list):
+        made = _dealt(as_size("folds", folds, 2), loss, np.flatnonzero(weight))
+    elif folds and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in folds):
+        made = [Fold(*(_rows(part, len(weight)) for part in pair)) for pair in folds]
+    elif len(folds) == len(weight) and all(map(np.isscalar, folds)):
+        labels = np.unique(folds, return_inverse=True)[1]
+        made = [Fold(None, np.flatnonzero(labels == label)) for label in range(labels.max() + 1)]
+    else:
+        raise ValueError(
+            f"folds must be a count, a label for each of the {len(weight)} rows, "
+            "or (train, test) pairs of row indices"
+        )
+    for index, fold in enumerate(made):
+        if not weight[fold.test].any() or not weight @ fold.counts(len(weight)):
+            raise ValueError(f"folds[{index}] leaves no row of positive weight to fit or to score")
+    return made
+
+
+def _rows(indices: Any, size: int) -> np.ndarray:
+    indices = as_indices("folds", indices)
+    require(in_range("folds", indices, size))
+    return indices
+
+
+def _dealt(count: int, loss: LinearModel, rows: np.ndarray) -> list[Fold]:
+    """Deals the rows out in turn; class by class for a binary loss, which stratifies them."""
+    if count > len(rows):
+        raise ValueError(f"folds must be at most the number of rows, {len(rows)}, got {count}")
+    if loss.pointwise.binary and loss.y.ndim == 1:
+        rows = rows[np.argsort(np.asarray(loss.y)[rows], kind="stable")]
+    return [Fold(None, np.sort(rows[first::count])) for first in range(count)]
+
+
+def restricted(problem: Any, counts: Array) -> Composite:
+    """The problem on the counted rows, whose weights grow to keep their total."""
+    loss = problem.loss
+    return problem.replace(loss=loss.replace(weight=_reweighted(loss.weight, loss.y, counts)))
+
+
+@jax.jit
+def _reweighted(weight: Array, y: Array, counts: Array) -> Array:
+    weight = jnp.broadcast_to(weight, y.shape)
+    kept = along_rows(counts.astype(y.dtype), y) * weight
+    return kept * (jnp.sum(weight) / jnp.sum(kept))

@@ -1,0 +1,106 @@
+"""Automatic grids, which descend from the weight that zeroes the solution."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.problems import Composite
+from jadmm.running import is_eager
+from jadmm.selection.fitting import Build, Fitter, built, cold_start
+from jadmm.solution import Solution
+from jadmm.state import Solver
+from jadmm.utils.checks import as_size
+
+PRECISION = 1.001  # The search ends when its bounds are within this factor.
+REACH = 1e12  # It looks this many times above and below its first guess.
+
+
+def zeroing_weight(
+    build: Build,
+    solver: Solver | None = None,
+    *,
+    tol: Any = None,
+    max_iter: Any = None,
+    key: Array | None = None,
+) -> float:
+    """The least weight, to 0.1% from above, that zeroes everything it penalises.
+
+    From there on the solution no longer changes: it is zero under a lasso, and constant under
+    total variation. The weight is found by warm-started solves, so any terms will do. Under a
+    nonconvex penalty it is the least weight at which those solves stay at zero.
+
+    Args:
+        build: A function from one weight to a composite problem.
+        solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
+
+    >>> from jadmm import composite, losses, penalties
+    >>> loss = losses.squared_distance([3.0, 0.5])
+    >>> round(zeroing_weight(lambda w: composite(loss, penalties.l1(w))), 2)
+    3.0
+    """
+    return _search(build, Fitter(solver, tol, max_iter, key))
+
+
+def automatic_grid(build: Build, count: int, ratio: float, fit: Fitter) -> np.ndarray:
+    """`count` weights in geometric progression, from the zeroing weight to `ratio` times it."""
+    count = as_size("the number of weights", count)
+    if not 0 < ratio < 1:
+        raise ValueError(f"ratio must be between 0 and 1, got {ratio!r}")
+    return _search(build, fit) * np.geomspace(1, ratio, count)
+
+
+def is_count(weights: Any) -> bool:
+    """Whether an argument asks for an automatic grid."""
+    return isinstance(weights, int | np.integer)
+
+
+def _search(build: Build, fit: Fitter) -> float:
+    problem = built(build, 1.0)
+    if not isinstance(problem, Composite) or not is_eager((problem, fit)):
+        raise ValueError(
+            "an automatic grid needs a composite problem, outside jit, vmap and grad; "
+            "pass the weights as an array"
+        )
+    # For a lasso the first guess is the answer, and the second confirms it.
+    guess = (float(_steepest_slope(problem)) or 1.0) * PRECISION**0.45
+    start, weight, stride = cold_start(problem), guess, PRECISION**0.9
+    low, high = 0.0, math.inf
+    while high > PRECISION * low:
+        problem = build(weight)
+        following, solution = fit.advance(problem, start)
+        if _is_zeroed(problem, build(2 * weight), solution):
+            high, start = weight, following
+        else:
+            low = weight
+        if low > REACH * guess:
+            raise ValueError("no weight zeroes the solution; pass the weights as an array")
+        if high < guess / REACH:
+            return guess  # Every weight does, so any grid will do.
+        weight = low * stride if high == math.inf else math.sqrt(low * high) or high / stride
+        stride = max(stride**2, 2)
+    return high
+
+
+@jax.jit
+def _steepest_slope(problem: Composite) -> Array:
+    return jnp.max(abs(problem.penalized(problem.loss.grad(problem.loss.start()))))
+
+
+@jax.jit
+def _is_zeroed(problem: Composite, doubled: Composite, solution: Solution) -> Array:
+    """Whether doubling the weight leaves each term as it is, at F x or at its exact copy z."""
+    state = problem.initial_state()
+    images = problem.split(problem.pack(solution.x, solution.intercept))
+    zeroed = jnp.asarray(True)
+    parts = problem.terms, doubled.terms, images, solution.multiplier, state.units.steps
+    for term, heavier, image, dual, step in zip(*parts, strict=False):
+        same = term.penalty.value(image) == heavier.penalty.value(image)
+        if term.operator.links(problem.penalized(state.x)) is None:  # Then F x is not exact.
+            z = term.penalty.prox(image + step * dual, step)
+            same |= term.penalty.value(z) == heavier.penalty.value(z)
+        zeroed &= same
+    return zeroed

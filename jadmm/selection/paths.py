@@ -1,0 +1,112 @@
+"""Regularisation paths."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.progress import counted
+from jadmm.running import is_eager
+from jadmm.selection import fitting
+from jadmm.selection.fitting import Build, Fitter
+from jadmm.selection.grids import automatic_grid, is_count
+from jadmm.solution import Solution, Status
+from jadmm.state import Solver
+from jadmm.utils.checks import as_float, finite, is_concrete, require
+from jadmm.utils.pytree import Pytree
+
+
+class Path(Pytree):
+    """The solutions along a sequence of weights, which is the first axis of every leaf.
+
+    Attributes:
+        weights: The weights, in the order solved.
+        x: As in a `Solution`, and so are `intercept`, `objective`, `status` and `iterations`.
+    """
+
+    weights: Array
+    x: Any
+    intercept: Array | None
+    objective: Array
+    status: Array
+    iterations: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether each status is `CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+
+def path(
+    build: Build,
+    weights: Any = 50,
+    solver: Solver | None = None,
+    *,
+    ratio: float = 1e-3,
+    tol: Any = None,
+    max_iter: Any = None,
+    key: Array | None = None,
+    progress: bool = False,
+) -> Path:
+    """Solves `build(w)` for each weight in turn, each solve starting from the last solution.
+
+    Given an array of weights, it composes with `jit`, `vmap` and `grad`. A path whose solutions
+    would take over 4 GiB is refused.
+
+    Args:
+        build: A function from a weight to a problem.
+        weights: An array, best in descending order; each row goes to `build`. Or a count, for
+            that many in geometric progression down from `zeroing_weight(build)`.
+        solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
+        ratio: The last weight of an automatic grid, as a share of the first.
+        progress: Whether an eager call shows a progress bar.
+
+    Returns:
+        A `Path`. An eager call gives one `ConvergenceWarning` if any solve did not converge.
+
+    >>> from jadmm import composite, losses, penalties
+    >>> loss = losses.squared_distance([3.0, 0.5])
+    >>> print(path(lambda w: composite(loss, penalties.l1(w)), [4.0, 1.0, 0.25]).x)
+    [[0.   0.  ]
+     [2.   0.  ]
+     [2.75 0.25]]
+    """
+    fit = Fitter(solver, tol, max_iter, key)
+    if not is_count(weights):
+        weights = as_weights("weights", weights)
+    problem = fitting.built(build, 1.0 if is_count(weights) else weights[0])
+    start = fitting.cold_start(problem)
+    fitting.check_size(
+        "the path",
+        int(weights if is_count(weights) else len(weights)) * fitting.bytes_of(start.x),
+        "use fewer weights, or loop over solve(build(w), init=previous) and keep what you need",
+    )
+    if is_count(weights):
+        weights = as_weights("weights", automatic_grid(build, weights, ratio, fit))
+
+    def step(start: Solution, weight: Any) -> tuple[Solution, Path]:
+        start, found = fit.advance(build(weight), start)
+        fields = found.x, found.intercept, found.objective, found.status, found.iterations
+        return start, Path(weight, *fields)
+
+    if not is_eager((problem, weights, fit)):
+        return jax.lax.scan(step, start, jnp.asarray(weights))[1]
+    points = []
+    for weight in counted(weights, progress, "path"):
+        start, point = step(start, weight)
+        points.append(point)
+    result = fitting.stacked(points)
+    fitting.warn_of_failures("path", result.status)
+    return result
+
+
+def as_weights(name: str, weights: Any) -> Any:
+    """Converts a sequence of weights: to a NumPy array, unless it is traced."""
+    weights = as_float(name, weights)
+    if weights.ndim == 0 or weights.size == 0:
+        raise ValueError(f"{name} must be a nonempty array or a count, got shape {weights.shape}")
+    weights = np.asarray(weights) if is_concrete(weights) else weights
+    require(finite(name, weights))
+    return weights

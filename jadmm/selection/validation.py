@@ -1,0 +1,203 @@
+"""Cross-validation over a grid of one or several weights."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jadmm.losses.linear import LinearModel
+from jadmm.losses.pointwise import Pointwise
+from jadmm.running import is_eager
+from jadmm.selection import fitting, lanes
+from jadmm.selection.fitting import Build, Fitter
+from jadmm.selection.folds import linear_loss, make_folds
+from jadmm.selection.grids import automatic_grid, is_count
+from jadmm.selection.paths import as_weights
+from jadmm.solution import Solution, Status
+from jadmm.state import Solver
+from jadmm.utils.checks import one_of
+from jadmm.utils.pytree import Pytree, static
+
+RULES = ("best", "one_standard_error")
+
+
+class CrossValidation(Pytree):
+    """The result of `cross_validate`, in NumPy arrays.
+
+    Attributes:
+        grids: The values tried, for each weight.
+        scores: The held-out scores, with an axis for each grid and a last one for the folds.
+        status: The `Status` of each fit, shaped as `scores`.
+        solution: The `Solution` on all rows at the chosen `weights`; None without a refit.
+        rule: How `weights` is chosen.
+        maximize: Whether a higher score is better.
+    """
+
+    grids: tuple[np.ndarray, ...]
+    scores: np.ndarray
+    status: np.ndarray
+    solution: Solution | None
+    rule: str = static()
+    maximize: bool = static()
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean score over the folds."""
+        return np.mean(self.scores, axis=-1)
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        """The standard error of `mean`; zero if there is one fold."""
+        folds = self.scores.shape[-1]
+        with np.errstate(invalid="ignore"):
+            return np.std(self.scores, axis=-1) / math.sqrt(max(folds - 1, 1))
+
+    @property
+    def index(self) -> tuple[int, ...]:
+        """The place of the chosen weights in the grids."""
+        one_of("rule", self.rule, *RULES)
+        cost = np.where(np.isnan(self.mean), np.inf, -self.mean if self.maximize else self.mean)
+        if cost.min() == np.inf:
+            raise ValueError("no weights have a finite score in every fold; see `status`")
+        # The simplest model has the largest weights, by the sum of their ranks in the grids.
+        ranks = [np.argsort(np.argsort(grid)) for grid in self.grids]
+        simplicity = functools.reduce(np.add.outer, ranks).ravel()
+        chosen = np.lexsort((-simplicity, cost.ravel()))[0]
+        if self.rule == "one_standard_error":
+            outside = cost.ravel() > cost.min() + self.standard_error.ravel()[chosen]
+            chosen = np.lexsort((cost.ravel(), -simplicity, outside))[0]
+        return tuple(map(int, np.unravel_index(chosen, cost.shape)))
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """The chosen weights, one from each grid."""
+        return tuple(float(grid[i]) for grid, i in zip(self.grids, self.index, strict=True))
+
+
+def cross_validate(
+    build: Build,
+    *grids: Any,
+    folds: Any = 5,
+    score: Callable[..., Any] | None = None,
+    maximize: bool = False,
+    rule: str = "best",
+    refit: bool = True,
+    ratio: float = 1e-3,
+    max_bytes: float = 2**30,
+    solver: Solver | None = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    key: Array | None = None,
+    progress: bool = False,
+) -> CrossValidation:
+    """Scores every combination of weights on held-out rows, chooses one, and refits with it.
+
+    A fold sets the sample weights of its held-out rows to zero, and scales the others to keep
+    their total. So every fit has the same shapes, and a weight means the same in a fold as in
+    the refit. Fits are warm-started down the first grid. It runs eagerly, not under `jit`.
+
+    Args:
+        build: A function from the weights to a composite problem on all rows.
+        *grids: For each weight an array, or a count for an automatic grid as in `path`, found
+            with the other weights at zero. By default, one automatic grid of 30.
+        folds: A count, for which rows are dealt out in turn (class by class for a binary loss);
+            a fold label for each row; or (train, test) pairs of row indices.
+        score: Any function `score(y, prediction)` of the held-out rows as NumPy arrays, such as
+            a scikit-learn metric. It also gets `sample_weight=` if their weights differ. Binary
+            labels are −1 and 1, and a prediction is X x + intercept. By default, the mean loss.
+        maximize: Whether a higher score is better.
+        rule: "best", or "one_standard_error" for the largest weights whose mean score is within
+            one standard error of the best.
+        refit: Whether to solve on all rows at the chosen weights.
+        ratio: As for `path`.
+        max_bytes: The memory for fits that run side by side, as estimated from shapes. With 0
+            they run one at a time.
+        solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `CrossValidation`, with one `ConvergenceWarning` if any fit did not converge.
+    """
+    one_of("rule", rule, *RULES)
+    if not max_bytes >= 0:
+        raise ValueError(f"max_bytes must be at least 0, got {max_bytes!r}")
+    fit = Fitter(solver, tol, max_iter, key)
+    given = [_as_grid(i, grid) for i, grid in enumerate(grids or (30,))]
+    problem = fitting.built(build, *(1.0 if is_count(grid) else grid[0] for grid in given))
+    if not is_eager((problem, given, fit)):
+        raise TypeError("cross_validate cannot be traced; vmap solve over sample weights instead")
+    loss = linear_loss(problem)
+    for end in (np.min, np.max):  # Under `vmap` a weight out of range would not raise.
+        build(*(1.0 if is_count(grid) else end(grid) for grid in given))
+    parts = make_folds(folds, loss)
+    shape = (*(int(grid) if is_count(grid) else len(grid) for grid in given), len(parts))
+    fitting.check_size(
+        "the table of scores",
+        12 * math.prod(shape),
+        "use coarser grids, or tune many weights by gradient descent through solve",
+    )
+    axes = tuple(
+        automatic_grid(_varying(build, i, len(given)), grid, ratio, fit) if is_count(grid) else grid
+        for i, grid in enumerate(given)
+    )
+
+    scores, status = np.full(shape, np.nan), np.zeros(shape, np.int32)
+    scorer = _scorer(loss, score)
+    for index, predicted, code in lanes.predictions(build, axes, parts, fit, max_bytes, progress):
+        status[index] = code
+        if code <= Status.STALLED:
+            scores[index] = scorer(predicted, parts[index[-1]].test)
+    result = CrossValidation(axes, scores, status, None, rule, bool(maximize))
+    if refit:
+        solution = refitted(build, axes[0], result.weights, fit)
+        result, status = result.replace(solution=solution), np.append(status, solution.status)
+    fitting.warn_of_failures("cross_validate", status)
+    return result
+
+
+def refitted(build: Build, grid: np.ndarray, weights: Sequence[float], fit: Fitter) -> Solution:
+    """The solution on all rows. A nonconvex one is reached as in the folds, down the first grid."""
+    problem = build(*weights)
+    start = fitting.cold_start(problem)
+    if not problem.convex:
+        for weight in np.sort(grid[grid > weights[0]])[::-1]:
+            start, _ = fit.advance(build(weight, *weights[1:]), start)
+    return fit(problem, start)
+
+
+def _as_grid(index: int, grid: Any) -> Any:
+    if is_count(grid):
+        return grid
+    grid = as_weights(f"grids[{index}]", grid)
+    if grid.ndim != 1:
+        raise ValueError(f"grids[{index}] must have one axis, got shape {grid.shape}")
+    return grid
+
+
+def _varying(build: Build, index: int, count: int) -> Build:
+    """`build` as a function of one weight, with the others at zero."""
+    return lambda weight: build(*(weight if i == index else 0.0 for i in range(count)))
+
+
+def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray], float]:
+    y, weight = np.asarray(loss.y), np.broadcast_to(loss.weight, loss.y.shape)
+    row_weight = weight.reshape(len(y), -1).mean(axis=1)
+
+    def scorer(predicted: np.ndarray, rows: np.ndarray) -> float:
+        rows = rows[row_weight[rows] > 0]
+        if score is None:
+            values = np.asarray(_losses(loss.pointwise, predicted, loss.y))
+            return float(np.average(values[rows], weights=weight[rows]))
+        options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
+        return float(score(y[rows], predicted[rows], **options))
+
+    return scorer
+
+
+@jax.jit
+def _losses(pointwise: Pointwise, predicted: Array, y: Array) -> Array:
+    return pointwise.value(predicted, y)
