@@ -98,7 +98,9 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
     spacing = solver.budget(problem).check_every
     gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
     if (opening := solver.opening()) is not None:  # A round ends where the opening does.
-        gap = jnp.where(run.state.count < opening[1], jnp.minimum(gap, opening[1] - run.state.count), gap)
+        gap = jnp.where(
+            run.state.count < opening[1], jnp.minimum(gap, opening[1] - run.state.count), gap
+        )
     due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
     # Under `vmap` a finished lane still runs this loop; it must not prolong it.
     due = jnp.where(run.status == RUNNING, due, 0)

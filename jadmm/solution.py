@@ -1,6 +1,8 @@
 """What a solve returns."""
 
 import enum
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -104,12 +106,12 @@ class Solution(Pytree):
                 f"  objective   {np.min(self.objective):.8g} to {np.max(self.objective):.8g}\n"
                 f"  iterations  {np.min(self.iterations)} to {np.max(self.iterations)}"
             )
-        blocks = self.x if isinstance(self.x, tuple | list) else [self.x]
+        blocks = self.x if isinstance(self.x, Sequence) else [self.x]
         lines = [
             f"Solution: {Status(codes[0])} after {self.iterations} iterations",
             f"  objective  {float(self.objective):.8g}",
             f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}",
-            f"  x          {'; '.join(map(_describe, blocks[:3]))}{'; …' * (len(blocks) > 3)}",
+            f"  x          {'; '.join(map(_describe, itertools.islice(blocks, 3)))}{'; …' * (len(blocks) > 3)}",
         ]
         if self.intercept is not None:
             lines.append(f"  intercept  {np.array2string(np.asarray(self.intercept), precision=6)}")

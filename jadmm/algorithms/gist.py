@@ -26,11 +26,13 @@ MAX_TRIALS = 200
 
 
 class Memory(Pytree):
-    """Attributes:
-    gradient: ∇f(x).
-    recent: The last objectives, newest first.
-    guess: The first β of the next search.
-    maps: What the proximal maps carry.
+    """What one step hands to the next.
+
+    Attributes:
+        gradient: ∇f(x).
+        recent: The last objectives, newest first.
+        guess: The first β of the next search.
+        maps: What the proximal maps carry.
     """
 
     gradient: Array

@@ -1,10 +1,140 @@
-"""The default solver of a composite problem."""
+"""The default solver of a composite problem. docs/choosing.md describes the choice for users."""
+
+from typing import NamedTuple
+
+import jax
 
 from jadmm.algorithms.admm import admm
+from jadmm.algorithms.dual_gradient import DualGradient
 from jadmm.algorithms.gist import gist
+from jadmm.algorithms.ladmm import ladmm
+from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart
+from jadmm.algorithms.newton.dual import DualNewton
+from jadmm.algorithms.newton.multipliers import NewtonMultipliers
+from jadmm.algorithms.newton.successive import Successive, convexified
+from jadmm.algorithms.switching import Switch
+from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
+from jadmm.losses.linear import LinearModel
+from jadmm.operators.base import Identity
+from jadmm.operators.dense import Dense
+from jadmm.operators.differences import Gradient
+from jadmm.operators.gram import Gram
+from jadmm.penalties.groups import L21, Segments
+from jadmm.penalties.nonconvex import Cusp
+from jadmm.penalties.sets import L2Ball, Simplex
 from jadmm.problems import Composite, direct
 from jadmm.state import Solver
+from jadmm.wrappers import anderson, spectral
+
+# A Cholesky factor of this order takes under a millisecond, so Newton steps pay from the start.
+CHEAP_ORDER = 320
+# Up to this many numbers in the problem, exploring runs take a fraction of a second.
+CHEAP_DATA = 2**18
+NEWTON_STEPS = 100
+
+
+class Method(NamedTuple):
+    """A solver, and the steps that it gets before another takes over or a model is renewed."""
+
+    solver: Solver
+    steps: int
+    is_newton: bool = False
+
+    def on_models(self) -> Solver:
+        return Successive(self.solver, self.steps, isinstance(self.solver, NewtonMultipliers))
 
 
 def for_composite(problem: Composite) -> Solver:
-    return gist() if problem.loss.smooth and direct.order(problem) is not None else admm()
+    """Newton's method where its factors are cheap; else a first-order one, with Newton behind."""
+    if not all(term.penalty.convex for term in problem.terms):
+        return _for_nonconvex(problem)
+    cheap, robust = _methods(problem)
+    if robust is None:
+        return cheap.solver
+    if cheap.is_newton:
+        is_model = problem.loss.quadratic or not problem.loss.smooth
+        return cheap.solver if is_model else cheap.on_models()
+    return Switch(cheap.solver, robust.on_models(), cheap.steps)
+
+
+def _for_nonconvex(problem: Composite) -> Solver:
+    z = jax.eval_shape(lambda: problem.split(problem.loss.start()))
+    pairs = list(zip(problem.splits, z, strict=True))
+    known = all(jax.eval_shape(split.penalty.majorant, copy) is not None for split, copy in pairs)
+    if not known or not _has_convex_models(problem):
+        return _first_order(problem).solver
+    terms = convexified(problem, problem.split(problem.loss.start()))[0]
+    cheap, robust = _methods(problem.replace(terms=terms))
+    descent = cheap.on_models()
+    is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
+    # No majorant moves an entry away from a cusp, so there exploring is not optional.
+    if is_small or any(isinstance(term.penalty, Cusp) for term in problem.terms):
+        is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
+        explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
+        is_small = is_small and cheap.is_newton
+        return MultiStart(descent, explorer, len(FIRST_BETAS) if is_small else 2)
+    if robust is None or cheap.is_newton:
+        return descent
+    return Switch(descent, robust.on_models(), 40)
+
+
+def _has_convex_models(problem: Composite) -> bool:
+    """Whether the loss gives a positive semidefinite Hessian of a size that can be handled."""
+    loss = problem.loss
+    if isinstance(loss, LinearModel) or not loss.smooth:
+        return True
+    return loss.convex and (loss.quadratic or problem.like.size <= DENSE_CHOICE)
+
+
+def _methods(problem: Composite) -> tuple[Method, Method | None]:
+    """The method to start with, and the one to fall back on, for convex terms."""
+    cheap = _first_order(problem)
+    if _is_denoising(problem) and direct.order(problem) is not None:
+        return cheap, None  # One proximal step solves it.
+    newton, order = _newton(problem)
+    if newton is not None and order <= CHEAP_ORDER:
+        return newton, newton
+    if newton is not None and order <= DENSE_CHOICE:
+        return cheap, newton
+    return cheap, _splitting() if isinstance(cheap.solver, DualGradient) else None
+
+
+def _first_order(problem: Composite) -> Method:
+    if problem.loss.smooth and direct.order(problem) is not None:
+        return Method(gist(equilibrate=True), 300)
+    operators = [term.operator for term in problem.terms]
+    on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
+    if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
+        return Method(DualGradient(), 200)
+    return _splitting()
+
+
+def _splitting() -> Method:
+    return Method(anderson(spectral(admm()), every=5), 1000)
+
+
+def _newton(problem: Composite) -> tuple[Method | None, int]:
+    """The Newton method that fits, if any, and the order of the matrix that it factors."""
+    loss, like = problem.loss, problem.like
+    penalties = [term.penalty for term in problem.terms]
+    simple = all(p.entrywise or isinstance(p, L21 | Segments | L2Ball | Simplex) for p in penalties)
+    if not simple or not _has_convex_models(problem):
+        return None, 0
+    design = loss.design if isinstance(loss, LinearModel) else None
+    is_wide = isinstance(design, Dense) and like.ndim == 1 and design.shape[0] < like.size
+    if is_wide and loss.smooth and direct.order(problem) is not None:
+        assert isinstance(design, Dense)
+        return Method(DualNewton(), NEWTON_STEPS, True), design.shape[0]
+    order = like.size
+    if design is not None and all(penalty.entrywise for penalty in penalties):
+        operators = [design, *(split.operator for split in problem.splits)]
+        width = bandwidth([Gram(operator, like) for operator in operators], like)
+        order = width if width is not None and width <= MAX_BANDWIDTH else order
+    return Method(NewtonMultipliers(), NEWTON_STEPS, True), order
+
+
+def _is_denoising(problem: Composite) -> bool:
+    """Whether the loss is ½‖x − y‖², times a number."""
+    loss = problem.loss
+    is_distance = isinstance(loss, LinearModel) and isinstance(loss.design, Identity)
+    return is_distance and loss.quadratic and loss.weight.ndim == 0  # type: ignore[attr-defined]

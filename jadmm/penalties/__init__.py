@@ -5,7 +5,7 @@ from jadmm.penalties.entrywise import l1, squared_l2
 from jadmm.penalties.groups import group_l2, l21
 from jadmm.penalties.nonconvex import capped_l1, l0, l_half, log_sum, mcp, scad
 from jadmm.penalties.sets import box, l2_ball, nonnegative, simplex
-from jadmm.penalties.spectral import nuclear, psd
+from jadmm.penalties.spectral import nuclear, psd, spectral
 
 __all__ = [
     "Penalty",
@@ -24,5 +24,6 @@ __all__ = [
     "psd",
     "scad",
     "simplex",
+    "spectral",
     "squared_l2",
 ]

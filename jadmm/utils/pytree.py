@@ -38,7 +38,7 @@ class Pytree:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
@@ -56,6 +56,29 @@ class Pytree:
         traced input. Write conditions with Python operators, so that NumPy can evaluate them.
         """
         return []
+
+
+def _register(cls: Any) -> None:
+    """Stands in for `register_dataclass`, whose structures compare equal across classes with like
+    fields: in JAX 0.10 that lets `jit` run one class's program, say SCAD's, for another."""
+    fields = dataclasses.fields(cls)
+    data = [field.name for field in fields if not field.metadata.get("static")]
+    meta = [field.name for field in fields if field.metadata.get("static")]
+    keys = [jax.tree_util.GetAttrKey(name) for name in data]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in meta)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        node = object.__new__(cls)
+        node.__dict__.update(zip(meta + data, (*structure, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def _brief(value: Any) -> str:

@@ -1,0 +1,37 @@
+# Each target makes the environment that it needs. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python -m
+
+.PHONY: demo test lint docs notebooks bench clean
+
+demo: $(VENV)/has-demo
+	$(RUN) experiments demo
+
+test: $(VENV)/has-test
+	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile -q
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+docs: $(VENV)/has-docs
+	$(RUN) mkdocs build --strict
+
+# Runs the notebooks. With SAVE=--inplace it also stores their outputs.
+notebooks: $(VENV)/has-notebooks
+	$(VENV)/bin/jupyter-execute $(SAVE) notebooks/*.ipynb
+
+bench: $(VENV)/has-bench
+	$(RUN) experiments benchmark $(if $(DATA),--data $(DATA))
+
+clean:
+	rm -rf $(VENV) dist results site
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable ".[$*]"
+	touch $@

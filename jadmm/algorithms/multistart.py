@@ -1,0 +1,116 @@
+"""Descends from several starts on a nonconvex problem, and goes on from the lowest point.
+
+The first descent starts where the solve does. Each other starts from a run of ADMM whose β grows:
+while β is small the exact proximal maps jump between local minima, and as it grows they settle.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.control import when
+from jadmm.utils.pytree import Pytree, Tree, epsilon, static, where
+
+# Each exploring run's first β, as a multiple of the loss's mean curvature. It is held for a third
+# of the run and then grows geometrically to `LAST_BETA`.
+FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0)
+LAST_BETA = 20.0
+ROUNDS, ROUND_LENGTH = 36, 10
+DESCENT_STEPS = 100
+
+
+class Search(Pytree):
+    """The descending solver's memory, the objective to beat, and the number of starts to try."""
+
+    inner: Any
+    lowest: Array
+    starts: Array
+
+
+class MultiStart(Solver):
+    """One step for each start, and then the steps of `descent`.
+
+    A solve that is given a start point only descends from it.
+
+    Attributes:
+        descent: A solver that lowers the objective and settles.
+        explorer: A solver of the ADMM family.
+        runs: The number of exploring runs.
+    """
+
+    descent: Solver
+    explorer: Solver
+    runs: int = static()
+
+    has_free_beta = False
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        state = self.descent.prepare(problem, state, key)
+        starts = jnp.where(jnp.all(state.x == problem.loss.start()), self.runs + 1, 0 * state.count)
+        return state.replace(memory=Search(state.memory, state.dual_residual, starts))
+
+    def with_point(
+        self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
+    ) -> State:
+        new = self.descent.with_point(problem, _inner(state), x, z, multiplier)
+        return new.replace(memory=state.memory.replace(inner=new.memory))
+
+    def step(self, problem: Composite, state: State) -> State:
+        search, best, count = state.memory, _inner(state), state.count
+        searching = count < search.starts
+        start = when(searching & (count > 0), lambda s: self._explore(problem, s, count - 1), best)
+        found = self._descend(problem, start, jnp.where(searching, DESCENT_STEPS, 1))
+        value = problem.certify(found, self.descent.is_exact(problem)).objective
+        # Only a clear gain counts, so that rounding does not pick between equal minima.
+        lower = value + 100 * epsilon(value) ** 0.75 * abs(value) < search.lowest
+        take = lower | ~searching | (count == 0)
+        best = where(take, found, best)
+        unfinished = jnp.where(count + 1 < search.starts, jnp.inf, best.dual_residual)
+        search = Search(best.memory, jnp.where(take, value, search.lowest), search.starts)
+        return best.replace(dual_residual=unfinished, count=count + 1, memory=search)
+
+    def _descend(self, problem: Composite, state: State, steps: Array) -> State:
+        def unfinished(new: State) -> Array:
+            far = jnp.maximum(new.primal_residual, new.dual_residual) > epsilon(new.x) ** 0.45
+            return (new.count == state.count) | (far & (new.count - state.count < steps))
+
+        return jax.lax.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)
+
+    def _explore(self, problem: Composite, state: State, index: Array) -> State:
+        x = problem.loss.start()
+        z, unknown = problem.split(x), jnp.full_like(state.dual_residual, jnp.inf)
+        blank = state.replace(x=x, z=z, multiplier=jax.tree.map(jnp.zeros_like, z), memory=None)
+        blank = blank.replace(scaling=tuple(jnp.ones((), x.dtype) for _ in z))
+        first = jnp.asarray(FIRST_BETAS, x.dtype)[index % len(FIRST_BETAS)]
+        unit = jnp.full(len(z), jnp.mean(state.units.curvature))
+        if not problem.loss.smooth:
+            unit = unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
+
+        def one_round(run: State, progress: Array) -> tuple[State, None]:
+            beta = unit * first * (LAST_BETA / first) ** jnp.maximum(1.5 * progress - 0.5, 0)
+            run = self.explorer.with_beta(problem, run, beta)
+            return jax.lax.fori_loop(
+                0, ROUND_LENGTH, lambda _, s: self.explorer.step(problem, s), run
+            ), None
+
+        start = self.explorer.prepare(problem, blank, None)
+        run, _ = jax.lax.scan(one_round, start, jnp.linspace(0, 1, ROUNDS, dtype=x.dtype))
+        fresh = self.descent.prepare(
+            problem, blank.replace(x=run.x, z=run.z, multiplier=run.multiplier), None
+        )
+        return fresh.replace(primal_residual=unknown, dual_residual=unknown)
+
+    def is_exact(self, problem: Any) -> bool:
+        return self.descent.is_exact(problem)
+
+    def budget(self, problem: Any) -> Budget:
+        budget = self.descent.budget(problem)
+        return budget._replace(check_every=max(budget.check_every, self.runs + 1))
+
+
+def _inner(state: State) -> State:
+    return state.replace(memory=state.memory.inner)

@@ -1,0 +1,1 @@
+"""The second-order methods that the default solver is built from. They are not public."""

@@ -1,0 +1,83 @@
+"""Starts with a cheap solver, and hands over to a robust one if that has not finished."""
+
+from typing import Any
+
+from jax import Array
+
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.control import when
+from jadmm.utils.pytree import Pytree, Tree, static, zeros_from
+
+
+class Part(Pytree):
+    """The fields of a state that belong to one solver."""
+
+    beta: Array
+    scaling: Any
+    memory: Any
+
+
+def part_of(state: State) -> Part:
+    return Part(state.beta, state.scaling, state.memory)
+
+
+def view(state: State, part: Part) -> State:
+    """The state as the part's solver sees it."""
+    return state.replace(beta=part.beta, scaling=part.scaling, memory=part.memory)
+
+
+class Switch(Solver):
+    """`first` for `after` steps, then `second`. The state shows the first one's β throughout.
+
+    Attributes:
+        armed: False leaves out the second solver's code, for the steps before it is needed.
+    """
+
+    first: Solver
+    second: Solver
+    after: int = static()
+    armed: bool = static(default=True)
+
+    has_free_beta = False
+
+    def prepare(self, problem: Any, state: State, key: Array | None) -> State:
+        # Zeros hold the second solver's place, so that its factors are not built until needed.
+        second = zeros_from(lambda state: part_of(self.second.prepare(problem, state, key)), state)
+        state = self.first.prepare(problem, state, key)
+        return state.replace(memory=(state.memory, second))
+
+    def _first(self, state: State, method: Any) -> State:
+        new = method(state.replace(memory=state.memory[0]))
+        return new.replace(memory=(new.memory, state.memory[1]))
+
+    def _second(self, state: State, method: Any) -> State:
+        new = method(view(state, state.memory[1]))
+        return view(new, part_of(state).replace(memory=(state.memory[0], part_of(new))))
+
+    def step(self, problem: Any, state: State) -> State:
+        def early(state: State) -> State:
+            return self._first(state, lambda s: self.first.step(problem, s))
+
+        def hand_over(state: State) -> State:
+            return self._second(state, lambda s: self.second.prepare(problem, s, None))
+
+        def late(state: State) -> State:
+            return self._second(state, lambda s: self.second.step(problem, s))
+
+        if not self.armed:
+            return early(state)
+        count = state.count
+        state = when(count < self.after, early, state)
+        return when(count >= self.after, late, when(count == self.after, hand_over, state))
+
+    def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
+        return self._first(state, lambda s: self.first.with_point(problem, s, x, z, multiplier))
+
+    def opening(self) -> tuple[Solver, int]:
+        return self.replace(armed=False), self.after
+
+    def is_exact(self, problem: Any) -> bool:
+        return self.first.is_exact(problem) and self.second.is_exact(problem)
+
+    def budget(self, problem: Any) -> Budget:
+        return self.first.budget(problem)
