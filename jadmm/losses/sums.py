@@ -53,6 +53,10 @@ class Sum(Pytree):
         """The sum of the gradients that these slopes stand for."""
         raise NotImplementedError
 
+    def metric(self, curvature: Array) -> Array:
+        """A diagonal metric that suits steps on a few samples, given the curvature's diagonal."""
+        raise NotImplementedError
+
     def smoothness(self, x: Array, metric: Array) -> Array:
         """Each term's largest curvature in the norm ‖√metric·x‖; near x, if it has no bound."""
         raise NotImplementedError
@@ -88,6 +92,10 @@ class LinearSum(Sum):
     def pull(self, slopes: Array) -> Array:
         return self.loss.design.adjoint(slopes)
 
+    def metric(self, curvature: Array) -> Array:
+        # A rare feature has little curvature on average, but much in the batches that hold it.
+        return curvature * along_rows(jnp.sqrt(rows.kurtosis(self.loss.design)), curvature)
+
     def smoothness(self, x: Array, metric: Array) -> Array:
         lengths = self.loss.design.row_norms(jnp.broadcast_to(1 / metric, x.shape))
         return jnp.max((self.loss.curvature().weight * lengths).reshape(self.count, -1), axis=1)
@@ -119,6 +127,10 @@ class FunctionSum(Sum):
 
     def pull(self, slopes: Array) -> Array:
         return jnp.sum(slopes, axis=0)
+
+    def metric(self, curvature: Array) -> Array:
+        # A nonconvex function's curvature at the start says little of each entry's later on.
+        return curvature if self.loss.convex else jnp.ones((), curvature.dtype)
 
     def smoothness(self, x: Array, metric: Array) -> Array:
         root = jnp.sqrt(metric)

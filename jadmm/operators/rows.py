@@ -101,6 +101,26 @@ def row_length(matrix: Matrix) -> int:
     return matrix.shape[1]
 
 
+def kurtosis(matrix: Matrix) -> Array:
+    """mean(a⁴)/mean(a²)² for each column a: 1 if constant, and n if it has one nonzero entry."""
+    count, width = matrix.shape
+    share = jnp.full(count, 1 / count, matrix.dtype)
+    squares = matrix.gram_diagonal(share, jnp.zeros(width, matrix.dtype))
+    squares = jnp.where(squares > 0, squares, jnp.inf)
+    if isinstance(matrix, Dense):
+        return jnp.clip(jnp.mean((matrix.array**2 / squares[None]) ** 2, axis=0), 1, count)
+    inner = matrix.inner if isinstance(matrix, Centered) else matrix
+    assert isinstance(inner, Sparse)
+    chunks, squares = inner.by_column, squares[: inner.shape[1]]
+    mean = matrix.mean if isinstance(matrix, Centered) else jnp.zeros_like(squares)
+    owner = jnp.arange(chunks.height) if chunks.rows is None else chunks.rows
+    absent = (mean**2 / squares) ** 2  # What an entry that is not stored adds.
+    stored = ((chunks.values - mean[owner, None]) ** 2 / squares[owner, None]) ** 2
+    excess = chunks.replace(values=stored - absent[owner, None])
+    found = absent + excess.multiply(share)
+    return jnp.clip(jnp.pad(found, (0, width - len(found))), 1, count)
+
+
 def directory(matrix: Matrix) -> Directory | None:
     """What `take_rows` needs to find a row at once; None if the layout says where it is."""
     if isinstance(matrix, Centered):

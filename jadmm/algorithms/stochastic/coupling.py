@@ -11,7 +11,7 @@ from jadmm.utils.pytree import Pytree, Tree
 from jadmm.utils.spectrum import largest_eigenvalue
 
 # The default β makes η·‖Σ β FᵀF‖ this large. More ties F x to z sooner, but shortens the step.
-STIFFNESS = 0.25
+STIFFNESS = 0.1
 
 
 class Coupling(Pytree):

@@ -19,7 +19,7 @@ from jadmm.losses.linear import Centering, LinearModel
 from jadmm.losses.sums import Sum
 from jadmm.operators.base import along_rows
 from jadmm.operators.sparse import take
-from jadmm.utils.pytree import Pytree, Tree, static
+from jadmm.utils.pytree import Pytree, Tree, static, zeros_from
 
 TABLE_LIMIT = 2**32  # Bytes.
 
@@ -107,7 +107,8 @@ class Tabulated(Estimator):
                 f"a table of every sample's gradient would take {size / 2**30:.0f} GiB, past the "
                 f"limit of {TABLE_LIMIT // 2**30}; use svrg_admm or asvrg_admm, which keep none"
             )
-        slopes = terms.slopes(x)
+        # SAG would follow the first gradient for a whole epoch, far past the solution.
+        slopes = zeros_from(terms.slopes, x) if self.biased else terms.slopes(x)
         return Table(slopes, terms.pull(slopes))
 
     def estimate(self, batch: Batch, x: Array, memory: Table) -> tuple[Array, Table]:

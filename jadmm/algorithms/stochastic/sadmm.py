@@ -20,6 +20,8 @@ from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.pytree import Pytree, Tree, static
 
+HOLD = 100  # The default η is short enough to be safe, so it waits this many steps to decay.
+
 
 class Plain(Pytree):
     """The step of `finishing.finish`, and `la_sadmm`'s ball."""
@@ -39,7 +41,10 @@ class SADMM(StochasticADMM):
 
     def rate(self, state: State) -> Array:
         rate = super().rate(state)
-        return rate / jnp.sqrt(state.count.astype(rate.dtype) + 1) if self.decay else rate
+        if not self.decay:
+            return rate
+        time = (state.count.astype(rate.dtype) + 1) / (HOLD if self.step_size is None else 1)
+        return rate / jnp.sqrt(jnp.maximum(time, 1))
 
     def answer(self, problem: Composite, state: State) -> State:
         return finishing.finish(problem, state, state.memory.own.dual_step)
@@ -66,12 +71,13 @@ def sadmm(
 
     Args:
         beta: A fixed penalty parameter, one for each term, or an optax schedule. By default
-            η‖β FᵀF‖ = 1/4 at the first step.
+            η‖β FᵀF‖ = 0.1 at the first step.
         step_size: η, a number or an optax schedule. By default it comes from the curvature of the
             loss and of its samples.
         batch_size: The number of samples that a step draws, with replacement: by default 32, or
             more for wide sparse data. If the loss has no more than that, a step takes each once.
-        decay: Whether to divide η by √t at step t; by default, only if `step_size` is None.
+        decay: Whether to divide η by √t at step t; by default, only if `step_size` is None. The
+            default η is divided by √(t/100), from step 100 on.
         equilibrate: Whether to scale the step entry by entry to the loss's curvature, and to draw
             samples in proportion to theirs; by default, only if `step_size` is None.
 

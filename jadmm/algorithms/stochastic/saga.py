@@ -1,7 +1,8 @@
 """SAG-ADMM and SAGA-ADMM: the stochastic step, with a table of each sample's last gradient.
 
 Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth finite-sum
-optimization", take SAG-ADMM as a baseline. The table is filled at the start point.
+optimization", take SAG-ADMM as a baseline. SAGA's table is filled at the start point, and SAG's
+starts at zero.
 """
 
 from typing import Any

@@ -8,7 +8,7 @@ That is the order of Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM f
 nonsmooth finite-sum optimization". Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter:
 faster convergence with new adaptive penalization", update z between x and λ.
 
-When equilibrated, the step is taken in the variables √D·x, with D the diagonal of the loss's
+When equilibrated, the step is taken in the variables √D·x, with D a diagonal from the loss's
 curvature, and samples are drawn in proportion to their curvature there. The loss is never split
 off, so the state holds z, λ and β for the terms alone.
 """
@@ -24,9 +24,9 @@ from jadmm.algorithms import splitting
 from jadmm.algorithms.stochastic import sampling
 from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
 from jadmm.algorithms.stochastic.estimators import Estimator
-from jadmm.losses.sums import LinearSum, Sum, as_sum
+from jadmm.losses.sums import Sum, as_sum
 from jadmm.problems import Composite
-from jadmm.problems.optimality import geometric_mean
+from jadmm.problems.optimality import natural_step, geometric_mean
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, as_float, as_size, checked
 from jadmm.utils.closure import Closure, closure
@@ -113,10 +113,8 @@ class StochasticADMM(Solver):
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         terms, x, one = self.terms(problem), state.x, jnp.ones((), problem.dtype)
-        # A nonconvex function's curvature at the start says little of each entry's later on.
-        is_known = isinstance(terms, LinearSum) or problem.loss.convex
-        metric = state.units.curvature if self.equilibrate and is_known else one
         fixed, start = jax.lax.stop_gradient((terms, x))
+        metric = fixed.metric(state.units.curvature) if self.equilibrate else one
         smoothness = fixed.smoothness(start, metric)
         importance = smoothness if self.equilibrate else None
         sampler = sampling.sampler(terms, self.size(problem), key, importance)
@@ -142,7 +140,7 @@ class StochasticADMM(Solver):
                 raise ValueError(f"beta must be a number, or {count} for the terms, got {shape}")
             beta = beta * jnp.asarray(self.beta, dtype)
         elif metric.ndim:
-            steps = state.units.steps[:count]
+            steps = [natural_step(split, metric) for split in problem.splits[:count]]
             typical = [geometric_mean(step) for step in steps]
             scaling = tuple(t / step for t, step in zip(typical, steps, strict=True))
             beta = 1 / jnp.asarray(typical, dtype)

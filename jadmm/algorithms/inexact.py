@@ -1,0 +1,129 @@
+"""ADMM whose x-update is a few steps of an optax optimiser.
+
+    zᵢ = prox of rᵢ/βᵢ at Fᵢ x + λᵢ/βᵢ
+    x  ≈ argmin f(x) + Σ ⟨λᵢ, Fᵢ x − zᵢ⟩ + (βᵢ/2)‖Fᵢ x − zᵢ‖²,  from the last x
+    λᵢ = λᵢ + βᵢ(Fᵢ x − zᵢ)
+
+It needs only values and gradients of the loss, and solves no linear system.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm.algorithms import splitting
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils.checks import as_float, at_least, checked
+from jadmm.utils.pytree import Pytree, Requirement, Tree, cast, norm, static, vdot, where
+
+FORCING = 0.01  # An x-update ends early once its gradient has shrunk by this factor.
+
+
+class Memory(Pytree):
+    """The optimiser's state, if it carries over, and what each proximal map carries."""
+
+    optimizer: Tree
+    maps: tuple[Tree, ...]
+
+
+class Inexact(Solver):
+    beta: Array | None
+    steps: Array
+    optimizer: Any = static()
+
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        given = self.optimizer
+        return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        splitting.require_composite("inexact_admm", problem)
+        state = splitting.with_penalty(problem, state, self.beta, self.beta is None)
+        fresh = cast(self._optimizer().init(state.x), problem.dtype)
+        # L-BFGS compares each gradient with the last, which must be of the same function.
+        kept = None if _holds(fresh, optax.ScaleByLBFGSState) else fresh
+        return state.replace(memory=Memory(kept, splitting.prox_memories(problem, state)))
+
+    def step(self, problem: Composite, state: State) -> State:
+        betas, images = problem.penalty_parameters(state), problem.split(state.x)
+        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
+        subgradients = splitting.ascend(state.multiplier, betas, images, z)
+        # The default optimiser works in the problem's units; a user's in those of x.
+        scale = jnp.sqrt(state.units.curvature) if self.optimizer is None else 1.0
+
+        def lagrangian(scaled: Array) -> Array:
+            x = scaled / scale
+            value = problem.loss.value(x) if problem.loss.smooth else jnp.zeros((), x.dtype)
+            for image, copy, dual, beta in zip(
+                problem.split(x), z, state.multiplier, betas, strict=True
+            ):
+                value += vdot(image - copy, dual + beta / 2 * (image - copy))
+            return value
+
+        scaled, kept = self._minimize(lagrangian, state.x * scale, state.memory.optimizer)
+        x = scaled / scale
+        images = problem.split(x)
+        multiplier = splitting.ascend(state.multiplier, betas, images, z)
+        new = state.replace(x=x, z=z, multiplier=multiplier, memory=Memory(kept, maps))
+        return splitting.measured(problem, new, images, problem.smooth(x)[1], subgradients)
+
+    def _minimize(self, function: Any, x: Array, kept: Tree) -> tuple[Array, Tree]:
+        optimizer, evaluate = self._optimizer(), jax.value_and_grad(function)
+        value, gradient = evaluate(x)
+        goal = FORCING * norm(gradient)
+
+        def advance(carry: tuple) -> tuple:
+            x, own, value, gradient, count = carry
+            # optax's line searches mix dtypes, which a strict setting would refuse.
+            with jax.numpy_dtype_promotion("standard"):
+                updates, own = optimizer.update(
+                    gradient, own, x, value=value, grad=gradient, value_fn=function
+                )
+            # A line search gives NaN once rounding hides all progress.
+            x = where(jnp.isnan(norm(updates)), x, x + updates.astype(x.dtype))
+            return x, cast(own, x.dtype), *evaluate(x), count + 1
+
+        own = cast(optimizer.init(x), x.dtype) if kept is None else kept
+        start = (x, own, value, gradient, jnp.zeros_like(value))
+        x, own, *_ = jax.lax.while_loop(
+            lambda carry: (carry[4] < self.steps) & (norm(carry[3]) > goal), advance, start
+        )
+        return x, None if kept is None else own
+
+    def budget(self, problem: Any) -> Budget:
+        return Budget(max_iter=5000, check_every=10, patience=200)
+
+    def requirements(self) -> list[Requirement]:
+        return [*splitting.beta_requirements(self.beta), at_least("steps", self.steps, 1)]
+
+
+def _holds(tree: Tree, kind: type) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
+
+
+def inexact_admm(
+    beta: Any = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: ArrayLike = 10,
+) -> Solver:
+    """ADMM with an optax optimiser as its x-update, for a loss given as a function.
+
+    Args:
+        beta: As for `admm`.
+        optimizer: By default L-BFGS, scaled to the loss's curvature. It sees x as one array. Its
+            state carries over between x-updates, unless it is L-BFGS. Each new optimiser object
+            compiles anew, so build it once.
+        steps: The most steps of the optimiser in one x-update.
+
+    >>> solver = inexact_admm(optimizer=optax.adam(1e-2), steps=20)
+    """
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(f"optimizer must be such as optax.adam(1e-2), got {optimizer!r}")
+    solver = Inexact(splitting.as_beta(beta), as_float("steps", steps), optimizer)
+    return splitting.with_rule(checked(solver), beta)

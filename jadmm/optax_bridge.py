@@ -1,0 +1,177 @@
+"""Stochastic linearised ADMM as an optax transformation.
+
+    x = x − η/(1 + η‖β FᵀF‖) · (gradient + Fᵀ(λ + β(F x − z)))
+    z = prox of r/β at F x + λ/β
+    λ = λ + β(F x − z)
+
+These are the steps of `sadmm`. The last two wait for the next update, and so see the parameters
+as they really are, whatever else in a chain has changed them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
+from jadmm.losses.function import from_function
+from jadmm.penalties.base import Penalty, Term
+from jadmm.problems import Composite, composite, structure
+from jadmm.utils.checks import above, optional_float, require
+from jadmm.utils.layout import layout_of
+from jadmm.utils.pytree import Tree, where
+
+
+class ADMMState(NamedTuple):
+    """The state of `as_optax`.
+
+    Attributes:
+        count: The number of updates made.
+        multiplier: λ, for each term.
+        maps: What each proximal map carries.
+        beta: The penalty parameter of the last update.
+        norm: ‖Σ FᵀF‖.
+        peak: The largest learning rate so far.
+        inner: The inner optimiser's state, if there is one.
+    """
+
+    count: Array
+    multiplier: tuple[Array, ...]
+    maps: tuple[Tree, ...]
+    beta: Array
+    norm: Array
+    peak: Array
+    inner: optax.OptState
+
+
+class ADMMTransformation(optax.GradientTransformationExtraArgs):
+    """What `as_optax` returns: `init` and `update`, and `structured(params, state)`."""
+
+    structured: Callable[[Tree, optax.OptState], Tree]
+
+
+def _pack(tree: Tree) -> Array:
+    """A lone array in any pytree keeps its shape; several become one flat vector."""
+    leaves = jax.tree.leaves(tree)
+    if not leaves:
+        raise ValueError("as_optax needs params that hold at least one array")
+    dtype = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
+    leaves = [leaf.astype(dtype if dtype.itemsize >= 4 else jnp.float32) for leaf in leaves]
+    return leaves[0] if len(leaves) == 1 else layout_of(leaves).pack(leaves)
+
+
+def _unpack(array: Array, like: Tree) -> Tree:
+    leaves, treedef = jax.tree.flatten(like)
+    parts = [array] if len(leaves) == 1 else layout_of(leaves).unpack(array)
+    return treedef.unflatten([a.astype(b.dtype) for a, b in zip(parts, leaves, strict=True)])
+
+
+def _find(state: optax.OptState) -> ADMMState:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ADMMState))
+    found = [node for node in nodes if isinstance(node, ADMMState)]
+    if len(found) != 1:
+        raise ValueError(f"state must hold the state of one as_optax, but holds {len(found)}")
+    return found[0]
+
+
+def as_optax(learning_rate: Any, *terms: Penalty | Term, beta: Any = None) -> ADMMTransformation:
+    """An optax optimiser for the loss whose gradients it is given, plus the terms.
+
+    The terms see the parameters' leaves as one flat vector, or a lone array in its own shape. To
+    penalise one layer, give it this optimiser with `optax.partition`.
+
+    Args:
+        learning_rate: η, a number or a schedule. Or an optimiser such as `optax.adam(1e-3)`, which
+            then takes the x-update on the gradient of the augmented Lagrangian.
+        *terms: Penalties, or `penalty @ operator`, as for `composite`.
+        beta: The penalty parameter, a number or a schedule. By default η‖β FᵀF‖ = 0.1 for the
+            largest η so far. With an optimiser it must be given.
+
+    Returns:
+        A `GradientTransformation` whose `update` needs `params`. Its `structured(params, state)`
+        returns the parameters with the terms' exact zeros, ties and constraints; `state` may be
+        that of a whole chain.
+
+    >>> from jadmm import penalties
+    >>> optimizer, params = as_optax(0.5, penalties.l1(1.0), beta=1.0), jnp.zeros(2)
+    >>> state, update = optimizer.init(params), jax.jit(optimizer.update)
+    >>> for _ in range(100):
+    ...     updates, state = update(params - jnp.array([3.0, 0.5]), state, params)
+    ...     params = optax.apply_updates(params, updates)
+    >>> print(optimizer.structured(params, state).round(4))
+    [2. 0.]
+    """
+    inner = None
+    if isinstance(learning_rate, optax.GradientTransformation):
+        inner = optax.with_extra_args_support(learning_rate)
+        if beta is None:
+            raise ValueError("beta must be given when learning_rate is an optimiser")
+    elif learning_rate is None or isinstance(learning_rate, Penalty | Term):
+        raise TypeError("as_optax takes a learning_rate first, and then the terms")
+    rate_at = _schedule("learning_rate", 1.0 if inner else learning_rate)
+    beta_at = None if beta is None else _schedule("beta", beta)
+
+    def posed(x: Array) -> Composite:
+        return composite(from_function(jnp.sum, x), *terms)  # The loss only fixes x's shape.
+
+    def coupled(x: Array, beta: Array) -> Coupling:
+        return Coupling(posed(x).splits, (beta,) * len(terms))
+
+    def init(params: Tree) -> ADMMState:
+        x = _pack(params)
+        splits = coupled(x, jnp.ones((), x.dtype))
+        z = splits.images(x)
+        return ADMMState(
+            count=jnp.zeros((), jnp.int32),
+            multiplier=tuple(map(jnp.zeros_like, z)),
+            maps=splits.memories(z),
+            beta=jnp.ones((), x.dtype),
+            norm=splits.norm(x),
+            peak=jnp.zeros((), x.dtype),
+            inner=inner.init(params) if inner else optax.EmptyState(),
+        )
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
+        if params is None:
+            raise ValueError("as_optax needs params: call update(gradients, state, params)")
+        x = _pack(params)
+        last = coupled(x, state.beta)
+        z, maps = last.shrink(x, state.multiplier, state.maps)
+        z = where(state.count == 0, last.images(x), z)
+        multiplier = last.ascend(x, z, state.multiplier)
+
+        rate = jnp.asarray(rate_at(state.count), x.dtype)
+        peak = jnp.maximum(state.peak, rate)
+        if beta_at is None:
+            beta = STIFFNESS / jnp.where(peak * state.norm == 0, 1, peak * state.norm)
+        else:
+            beta = jnp.asarray(beta_at(state.count), x.dtype)
+        splits = last.replace(betas=(beta,) * len(terms))
+        direction = splits.pull(splits.ascend(x, z, multiplier), _pack(updates).astype(x.dtype))
+        if inner:
+            updates, own = inner.update(_unpack(direction, updates), state.inner, params, **extra)
+        else:
+            gain = rate / (1 + rate * beta * state.norm)
+            updates, own = _unpack(-gain * direction, updates), state.inner
+        count = jnp.asarray(optax.safe_increment(state.count))
+        return updates, ADMMState(count, multiplier, maps, beta, state.norm, peak, own)
+
+    def structured(params: Tree, state: optax.OptState) -> Tree:
+        x, found = _pack(params), _find(state)
+        z, _ = coupled(x, found.beta).shrink(x, found.multiplier, found.maps)
+        return _unpack(structure.restore(posed(x), x, z), params)
+
+    transformation = ADMMTransformation(init, update)
+    transformation.structured = structured
+    return transformation
+
+
+def _schedule(name: str, value: Any) -> Callable[[Array], Any]:
+    if callable(value):
+        return value
+    number: Any = optional_float(name, value)
+    require((number.ndim == 0, f"{name} must be a number or a schedule"), above(name, number, 0))
+    return lambda _: number
