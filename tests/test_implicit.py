@@ -54,6 +54,14 @@ def sparse(values, w):
     return jadmm.composite(losses.huber(matrix, Y), penalties.l1(w))
 
 
+def blocks(w, A, b):
+    """Three stacked blocks, and one with a smooth part and a set that needs a copy."""
+    sparse = [jadmm.block(penalties.l1(w[i]), A[i]) for i in range(3)]
+    smooth, ball = losses.squared_distance(b), penalties.l2_ball(w[3])
+    dense = jadmm.block(penalties.l1(0.1), operators.identity(), smooth, ball)
+    return jadmm.separable([*sparse, dense], b)
+
+
 LOW_RANK = X[:, :2] @ RNG.normal(size=(2, 4)) + 0.1 * RNG.normal(size=(N, 4))
 CASES = {
     "fused": (fused, (np.array([0.1, 0.2]), X, Y)),
@@ -62,6 +70,8 @@ CASES = {
     "nuclear": (nuclear, (0.2, LOW_RANK)),
     "scad": (scad, (np.array([0.35, 0.1]), 3.7, Y)),
     "deviations": (deviations, (Y, RNG.normal(size=(2, 4)), 0.7)),
+    "blocks": (blocks, (np.array([0.5, 0.6, 0.7, 0.8]), X[:15, :3].reshape(3, 5, 3), Y[:5])),
+    "robust_pca": (jadmm.models.robust_pca, (LOW_RANK[:8], 0.5)),
     "sparse": (sparse, (X[abs(X) > 0.7], 0.1)),
 }
 

@@ -1,8 +1,8 @@
-"""The optimality conditions of a composite problem, in the form that is differentiated.
+"""Optimality conditions in the form that is differentiated.
 
-With zᵢ the proximal map of t·rᵢ at Fᵢ x + t λᵢ, a solution is a zero of
+For f(x) + r(F x), let z be the proximal map of t·r at F x + t λ. A solution is a zero of
 
-    G(x, λ) = (∇f(x) + Σ Fᵢᵀ(λᵢ + (Fᵢ x − zᵢ)/t),  Fᵢ x − zᵢ),
+    G(x, λ) = (∇f(x) + Fᵀ(λ + (F x − z)/t),  F x − z),
 
 the gradient of the augmented Lagrangian. If J is the Jacobian of the proximal map and P = I − J,
 the Jacobian of G is the symmetric matrix
@@ -10,9 +10,7 @@ the Jacobian of G is the symmetric matrix
     ⎡ H + Fᵀ P F/t   Fᵀ P ⎤
     ⎣ P F            −t J ⎦.
 
-It is singular where the multiplier is not unique, but its null space then leaves x alone. The
-preconditioner diag(H + Fᵀ P F/t, t) draws the other eigenvalues to ±1 as t shrinks, however
-ill-conditioned H is.
+It is singular where the multiplier is not unique, but its null space then leaves x alone.
 """
 
 from typing import Any
@@ -21,124 +19,68 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import linalg
-from jadmm.linalg.iterative import ConjugateGradients
-from jadmm.operators.base import Identity, Operator
-from jadmm.operators.gram import Gram
-from jadmm.penalties.base import Penalty, Term
-from jadmm.problems import Composite
-from jadmm.problems.optimality import Units, certificate_step, floor_share
-from jadmm.utils.pytree import Pytree, epsilon, vdot
+from jadmm.penalties.base import Penalty
+from jadmm.utils.pytree import Pytree, Tree, epsilon, vdot
 
-Unknown = tuple[Array, tuple[Array, ...]]  # x and the multipliers.
+Unknown = tuple[Tree, tuple[Array, ...]]  # The variable and the multipliers.
 
 EXACT_MARGIN = 0.05  # The share by which a multiplier moves inward where F x is exactly zero.
-
-
-class Contact(Pytree):
-    """Where one split's proximal map is linearised.
-
-    Attributes:
-        step: t.
-        point: The map's input, Fᵢ x + t λᵢ moved off any kink of the map.
-        stiffness: P/t if that is diagonal, and otherwise 1/t.
-    """
-
-    step: Array
-    point: Array
-    stiffness: Array
 
 
 class Conditions(Pytree):
     """G near one solution. Its own numbers are constants to differentiation."""
 
-    contacts: tuple[Contact, ...]
-    factor: linalg.Factor
+    def unknown(self, problem: Any, variable: Tree, multiplier: tuple[Array, ...]) -> Unknown:
+        """G's argument at the solution. Any multipliers that it adds come last."""
+        return variable, multiplier
 
-    def residual(self, problem: Composite, unknown: Unknown) -> Unknown:
+    def residual(self, problem: Any, unknown: Unknown) -> Unknown:
         """G, up to a constant."""
-        x, multiplier = unknown
-        gaps, duals = [], []
-        parts = zip(problem.splits, self.contacts, problem.split(x), multiplier, strict=True)
-        for split, contact, image, dual in parts:
-            point = contact.point + _change(image + contact.step * dual)
-            gaps.append(_change(image - split.penalty.prox(point, contact.step)))
-            duals.append(dual + gaps[-1] / contact.step)
-        return problem.smooth(x)[1] + problem.pull(tuple(duals)), tuple(gaps)
+        raise NotImplementedError
 
-    def lagrangian(self, problem: Composite, unknown: Unknown) -> Array:
-        """A function with the optimal value's derivative in the problem, at a fixed `unknown`."""
-        x, multiplier = unknown
-        total = problem.smooth(x)[0]
-        parts = zip(problem.splits, self.contacts, problem.split(x), multiplier, strict=True)
-        for split, contact, image, dual in parts:
-            # z follows a kink or a bound that moves with the problem's numbers.
-            point = contact.point + _change(image + contact.step * dual)
-            z = split.penalty.prox(point, contact.step)
-            total += vdot(dual + _change(image - z) / (2 * contact.step), image - z)
-            total += 0 if split.penalty.constraint else split.penalty.value(z)
-        return total
+    def lagrangian(self, problem: Any, unknown: Unknown) -> Array:
+        """A function whose derivative at a fixed `unknown` is that of the optimal value."""
+        raise NotImplementedError
 
     def precondition(self, residual: Unknown) -> Unknown:
-        gaps = zip(residual[1], self.contacts, strict=True)
-        return self.factor.solve(residual[0]), tuple(gap / contact.step for gap, contact in gaps)
+        """Applies an approximate inverse of diag(H + Fᵀ P F/t, t)."""
+        raise NotImplementedError
 
 
-def _change(value: Array) -> Array:
+class Contact(Pytree):
+    """Where one proximal map is linearised: its step t, and its input F x + t λ."""
+
+    step: Array
+    point: Array
+
+    def copy(self, penalty: Penalty, image: Array, dual: Array) -> Array:
+        """z."""
+        return penalty.prox(self.point + change(image + self.step * dual), self.step)
+
+    def balance(self, penalty: Penalty, image: Array, dual: Array) -> tuple[Array, Array]:
+        """λ + (F x − z)/t and F x − z, less what is left of F x − z at the solution."""
+        gap = change(image - self.copy(penalty, image, dual))
+        return dual + gap / self.step, gap
+
+    def lagrangian(self, penalty: Penalty, image: Array, dual: Array) -> Array:
+        """r(z) + ⟨λ, F x − z⟩ + ‖F x − z‖²/2t. Here z follows a kink or a bound that moves."""
+        z = self.copy(penalty, image, dual)
+        coupling = vdot(dual + change(image - z) / (2 * self.step), change(image - z))
+        return coupling if penalty.constraint else coupling + penalty.value(z)
+
+
+def change(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
     return value - jax.lax.stop_gradient(value)
 
 
-def conditions(problem: Composite, unknown: Unknown, units: Units, error: Array) -> Conditions:
-    """The conditions near a solution whose relative residuals are `error`."""
-    problem, (x, multiplier), units, error = jax.lax.stop_gradient((problem, unknown, units, error))
-    hessian = _hessian(problem, x, units)
-    images = problem.split(x)
-    shapes = [Gram(split.operator, u) for split, u in zip(problem.splits, images, strict=True)]
-    # A short step pays only if the matrix that it stiffens is factored exactly.
-    exact = linalg.choose([*hessian, *shapes], x) != "cg"
-    margin = jnp.clip(30 * error, epsilon(x) ** 0.5, EXACT_MARGIN)
-    contacts = tuple(
-        _contact(split, image, dual, step, margin, exact)
-        for split, image, dual, step in zip(
-            problem.splits, images, multiplier, units.steps, strict=True
-        )
-    )
-    grams = [Gram(s.operator, c.stiffness) for s, c in zip(problem.splits, contacts, strict=True)]
-    factor = linalg.factor([*hessian, *grams], epsilon(x) ** 0.375 * units.curvature, x)
-    if isinstance(factor, ConjugateGradients):  # MINRES needs a fixed linear map.
-        factor = factor.preconditioner
-    return Conditions(contacts, factor)
-
-
-def _hessian(problem: Composite, x: Array, units: Units) -> list[Gram]:
-    """A positive semidefinite stand-in for H."""
-    if not problem.loss.smooth:
-        return []
-    gram = problem.loss.hessian(x)
-    indefinite = isinstance(gram.weight, Operator) and not problem.loss.convex
-    return [Gram(Identity(), units.curvature) if indefinite else gram]
-
-
-def _contact(
-    split: Term, image: Array, dual: Array, natural: Array, margin: Array, exact: bool
-) -> Contact:
-    penalty, step = split.penalty, certificate_step(split, natural)
-    point = _off_the_kink(penalty, image, dual, step, margin)
-    if not penalty.entrywise:
-        return Contact(step, point, 1 / step)
-    if exact and penalty.convex:  # The same z and subgradient, at a shorter step.
-        z, share = penalty.prox(point, step), floor_share(point)
-        point, step = z + share * (point - z), share * step
-    slope = jax.jvp(lambda v: penalty.prox(v, step), (point,), (jnp.ones_like(point),))[1]
-    return Contact(step, point, abs(1 - slope) / step)
-
-
-def _off_the_kink(penalty: Penalty, image: Array, dual: Array, step: Any, margin: Array) -> Array:
-    """F x + t λ, with λ drawn inward wherever F x is zero to within the solve's accuracy.
+def contact(penalty: Penalty, image: Array, dual: Array, step: Array, error: Array) -> Contact:
+    """The contact at a solution whose relative residuals are `error`.
 
     Of many valid multipliers a solver tends to return an extreme one. That puts the point on the
-    threshold of the proximal map, where rounding would decide whether a zero is held at zero.
+    threshold of the proximal map, where rounding would decide whether a zero is held at zero. So
+    λ is drawn inward wherever F x is zero to within the solve's accuracy.
     """
+    margin = jnp.clip(30 * error, epsilon(image) ** 0.5, EXACT_MARGIN)
     inner = image + (1 - jnp.where(image == 0, EXACT_MARGIN, margin)) * step * dual
-    return jnp.where(penalty.prox(inner, step) == 0, inner, image + step * dual)
+    return Contact(step, jnp.where(penalty.prox(inner, step) == 0, inner, image + step * dual))

@@ -9,9 +9,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jadmm.implicit.conditions import Conditions, Unknown, conditions
+from jadmm.implicit import composite, separable
+from jadmm.implicit.conditions import Conditions, Unknown
 from jadmm.implicit.minres import minres
-from jadmm.problems.base import Problem
+from jadmm.problems import Composite, Problem
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Pytree, Tree
 
@@ -34,15 +35,17 @@ def with_derivatives(problem: Problem, optimum: Optimum, units: Tree, error: Arr
 def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     problem, _, units, error = primals
     optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
-    unknown = optimum.variable, tuple(optimum.multiplier)
-    near = conditions(problem, unknown, units, error)
+    point = optimum.variable, optimum.multiplier
+    conditions: Any = (composite if isinstance(problem, Composite) else separable).conditions
+    near = conditions(*jax.lax.stop_gradient((problem, *point, units, error)))
+    unknown = near.unknown(problem, *point)
 
     def effects(problem: Any) -> tuple[Unknown, Array]:
         return near.residual(problem, unknown), near.lagrangian(problem, unknown)
 
     push, objective = _along(effects, problem, tangents[0])
     x, multiplier = _restore_balance(near, problem, unknown, push)
-    return optimum, Optimum(x, multiplier, objective)
+    return optimum, Optimum(x, multiplier[: len(optimum.multiplier)], objective)
 
 
 with_derivatives.defjvp(_rule, symbolic_zeros=True)

@@ -1,0 +1,86 @@
+"""The optimality conditions of a composite problem, with one contact for each split.
+
+The preconditioner factors H + Fᵀ P F/t as ADMM's x-update does. As t shrinks, that draws the
+nonzero eigenvalues of the system to ±1, however ill-conditioned H is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm import linalg
+from jadmm.implicit.conditions import Conditions, Contact, Unknown, contact
+from jadmm.linalg.iterative import ConjugateGradients
+from jadmm.operators.base import Identity, Operator
+from jadmm.operators.gram import Gram
+from jadmm.penalties.base import Penalty
+from jadmm.problems import Composite
+from jadmm.problems.optimality import Units, certificate_step, floor_share
+from jadmm.utils.pytree import epsilon
+
+
+class CompositeConditions(Conditions):
+    contacts: tuple[Contact, ...]
+    factor: linalg.Factor
+
+    def residual(self, problem: Composite, unknown: Unknown) -> Unknown:
+        x, multiplier = unknown
+        parts = zip(self.contacts, problem.splits, problem.split(x), multiplier, strict=True)
+        found = [near.balance(split.penalty, image, dual) for near, split, image, dual in parts]
+        forces = problem.smooth(x)[1] + problem.pull(tuple(dual for dual, _ in found))
+        return forces, tuple(gap for _, gap in found)
+
+    def lagrangian(self, problem: Composite, unknown: Unknown) -> Array:
+        x, multiplier = unknown
+        parts = zip(self.contacts, problem.splits, problem.split(x), multiplier, strict=True)
+        terms = (near.lagrangian(split.penalty, image, dual) for near, split, image, dual in parts)
+        return sum(terms, problem.smooth(x)[0])
+
+    def precondition(self, residual: Unknown) -> Unknown:
+        gaps = zip(residual[1], self.contacts, strict=True)
+        return self.factor.solve(residual[0]), tuple(gap / near.step for gap, near in gaps)
+
+
+def conditions(
+    problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units, error: Array
+) -> Conditions:
+    """The conditions near a solution whose relative residuals are `error`."""
+    grams, images, contacts = _hessian(problem, x, units), problem.split(x), []
+    shapes = [Gram(split.operator, u) for split, u in zip(problem.splits, images, strict=True)]
+    # A short step pays only if the matrix that it stiffens is factored exactly.
+    exact = linalg.choose([*grams, *shapes], x) != "cg"
+    for split, *pair, step in zip(problem.splits, images, multiplier, units.steps, strict=True):
+        penalty = split.penalty
+        near = contact(penalty, pair[0], pair[1], certificate_step(split, step), error)
+        if exact and penalty.entrywise and penalty.convex:
+            near = _shortened(penalty, near)
+        contacts.append(near)
+        grams.append(Gram(split.operator, _stiffness(penalty, near)))
+    factor = linalg.factor(grams, epsilon(x) ** 0.375 * units.curvature, x)
+    if isinstance(factor, ConjugateGradients):  # MINRES needs a fixed linear map.
+        factor = factor.preconditioner
+    return CompositeConditions(tuple(contacts), factor)
+
+
+def _hessian(problem: Composite, x: Array, units: Units) -> list[Gram]:
+    """A positive semidefinite stand-in for H."""
+    if not problem.loss.smooth:
+        return []
+    gram = problem.loss.hessian(x)
+    indefinite = isinstance(gram.weight, Operator) and not problem.loss.convex
+    return [Gram(Identity(), units.curvature) if indefinite else gram]
+
+
+def _shortened(penalty: Penalty, near: Contact) -> Contact:
+    """The same z and subgradient, at a shorter step."""
+    z, share = penalty.prox(near.point, near.step), floor_share(near.point)
+    return Contact(share * near.step, z + share * (near.point - z))
+
+
+def _stiffness(penalty: Penalty, near: Contact) -> Array:
+    """|P|/t if P is diagonal, and otherwise 1/t."""
+    if not penalty.entrywise:
+        return 1 / near.step
+    ones = jnp.ones_like(near.point)
+    slope = jax.jvp(lambda v: penalty.prox(v, near.step), (near.point,), (ones,))[1]
+    return abs(1 - slope) / near.step
