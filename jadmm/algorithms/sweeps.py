@@ -60,7 +60,7 @@ class Sweeping(Solver):
     def prepare(self, problem: Any, state: State, key: Array | None) -> State:
         if not isinstance(problem, Separable):
             raise TypeError(
-                "ladmap and ladmpsap solve separable problems; for a composite one use admm or ladmm"
+                "ladmap and ladmpsap solve separable problems; for a composite one use admm"
             )
         scaling, eta = jax.lax.stop_gradient(self.metric(problem, state))
         beta = state.units.force / positive(state.units.size) if self.beta is None else self.beta
@@ -112,7 +112,7 @@ class Sweeping(Solver):
         """Sets the multiplier, counts the step and estimates the residuals."""
         image_squares, moved, force = sums
         units, gaps = state.units, residual(problem, state)
-        primal = units.infeasibility(gaps[: len(problem.b)], problem.b, image_squares)
+        primal = units.infeasibility(gaps[: len(problem.b)], image_squares)
         size, force = units.floored(units.size, jnp.sqrt(force))
         for k, gap in zip(problem.copied, gaps[len(problem.b) :], strict=True):
             parts = gap, state.x[k], units.gains[k]

@@ -18,7 +18,7 @@ def for_blocks(problem: Problem) -> Solver:
         raise TypeError(f"{type(problem).__name__} has no default solver; name one")
     if not problem.convex:
         return wrappers.residual_balancing(Alternating(None, as_float("relaxation", 1.0)))
-    solver = wrappers.spectral(Alternating(None, as_float("relaxation", 1.6)), every=5)
+    solver = wrappers.spectral(Alternating(None, as_float("relaxation", 1.6)))
     size = sum(stack.length * math.prod(stack.block.shape or ()) for stack in problem.stacks)
     is_sharded = any(stack.mesh is not None for stack in problem.stacks)
     return solver if is_sharded or size > ANDERSON_LIMIT else wrappers.anderson(solver, every=5)

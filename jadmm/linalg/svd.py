@@ -136,6 +136,18 @@ def _noise(count: int, size: int, like: Array) -> Array:
     return probe((count, size), like.dtype) * (3 / size) ** 0.5
 
 
+def _triplets(basis: Array, projected: Array) -> tuple[Array, Array, Array]:
+    """The SVD of basisᵀ·projected, with vectors as rows, from the small Gram matrix.
+
+    Squaring costs accuracy in the small values, which the residuals then show.
+    """
+    gram = jnp.tensordot(projected, projected, (1, 1), precision=FULL)
+    mixing = jnp.linalg.eigh(jnp.where(jnp.isfinite(gram), gram, 0))[1].T[::-1]
+    left, scaled = (jnp.dot(mixing, rows, precision=FULL) for rows in (basis, projected))
+    values = jnp.linalg.norm(scaled, axis=1)
+    return left, values, scaled / jnp.where(values == 0, 1, values)[:, None]
+
+
 def _search(matrix: Array, shrink: Shrink, width: int, search: Search) -> Search:
     """Sweeps at one width. Vectors are rows, so that no product transposes the matrix."""
 
@@ -152,14 +164,14 @@ def _search(matrix: Array, shrink: Shrink, width: int, search: Search) -> Search
 
     def sweep(carry: tuple) -> tuple:
         basis = jnp.linalg.qr(carry[0].T)[0].T
-        right, values, mixing = svd(jnp.dot(basis, matrix, precision=FULL).T)
-        left, images = jnp.dot(mixing, basis, precision=FULL), times(right.T)
+        left, values, right = _triplets(basis, jnp.dot(basis, matrix, precision=FULL))
+        images = times(right)
         errors = jnp.sum((images - values[:, None] * left) ** 2, axis=1)
         shrunk = shrink(values)
         # A value that has not settled may yet rise past the threshold.
         rising = shrink(values + jnp.sqrt(errors))
         error = jnp.sqrt(jnp.sum(jnp.where(shrunk > 0, errors, rising**2)))
-        return images, right.T, left, shrunk, error, carry[5] + 1
+        return images, right, left, shrunk, error, carry[5] + 1
 
     def fits(shrunk: Array) -> Array:
         return shrunk[capacity(width)] == 0

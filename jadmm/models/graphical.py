@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jadmm.models.arguments import as_matrix, as_weight
 from jadmm.operators import identity
 from jadmm.penalties import Penalty, l1
-from jadmm.penalties.spectral import eigen_map
+from jadmm.penalties.matrices import eigen_map
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, Variable, separable
 from jadmm.solving import solve

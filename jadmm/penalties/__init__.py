@@ -3,9 +3,9 @@
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.entrywise import l1, squared_l2
 from jadmm.penalties.groups import group_l2, l21
+from jadmm.penalties.matrices import nuclear, psd, spectral
 from jadmm.penalties.nonconvex import capped_l1, l0, l_half, log_sum, mcp, scad
 from jadmm.penalties.sets import box, l2_ball, nonnegative, simplex
-from jadmm.penalties.spectral import nuclear, psd, spectral
 
 __all__ = [
     "Penalty",

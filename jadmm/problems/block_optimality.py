@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.penalties.base import Penalty
-from jadmm.penalties.spectral import Spectral
+from jadmm.penalties.matrices import Spectral
 from jadmm.problems.base import Certificate
 from jadmm.problems.block_units import Units, positive, squares
 from jadmm.problems.blocks import Block
@@ -52,7 +52,7 @@ def certify(
     for row, k in problem.slacks.items():
         loss += _absorption(problem.stacks[k].block, x[k], row, residual[row], units.norms[k][row])
     primal = jnp.maximum(
-        units.infeasibility(residual, problem.b, image_squares),
+        units.infeasibility(residual, image_squares),
         ratio(loss, ALLOWANCE * (magnitude + floor_share(size) * size * force)),
     )
     return Certificate(x, objective, primal, ratio(jnp.sqrt(unbalanced), force))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.penalties.spectral import Spectral
+from jadmm.penalties.matrices import Spectral
 from jadmm.problems.blocks import Block, Clipped
 from jadmm.problems.optimality import floor_share
 from jadmm.utils.pytree import Pytree, norm, ratio, vdot
@@ -30,6 +30,7 @@ class Units(Pytree):
         lipschitz: For each stack, the Lipschitz constant of each block's gradient.
         weights: wⱼ.
         gains: For each stack, each block's aᵢ.
+        data: Each constraint's ‖bⱼ‖².
         size: The size that the data suggests for a solution.
         force: The same for its multipliers.
     """
@@ -38,16 +39,15 @@ class Units(Pytree):
     lipschitz: tuple[Array, ...]
     weights: Array
     gains: tuple[Array, ...]
+    data: Array
     size: Array
     force: Array
 
-    def infeasibility(
-        self, residual: Sequence[Array], b: Sequence[Array], squares: Sequence[Array]
-    ) -> Array:
+    def infeasibility(self, residual: Sequence[Array], squares: Sequence[Array]) -> Array:
         """The largest relative residual of a constraint, given Σᵢ‖Aᵢⱼ xᵢ‖² for each."""
         floors = floor_share(self.size) * self.size / jnp.sqrt(self.weights)
-        sizes = [jnp.sqrt(jnp.maximum(vdot(s, s), sq)) for s, sq in zip(b, squares, strict=True)]
-        return jnp.max(ratio(jnp.stack(list(map(norm, residual))), jnp.stack(sizes) + floors))
+        sizes = jnp.sqrt(jnp.maximum(self.data, jnp.stack(squares)))
+        return jnp.max(ratio(jnp.stack(list(map(norm, residual))), sizes + floors))
 
     def floored(self, size: Array, force: Array) -> tuple[Array, Array]:
         """A point's size and force, raised to the floors below which they count as zero."""
@@ -85,7 +85,8 @@ def units(problem: "Separable", x0: Sequence[Array] | None = None) -> Units:
     weights = _weights(problem, norms)
     found = gains(problem, norms, weights)
     data = [weight * b for weight, b in zip(weights, problem.b, strict=True)]
-    size = vdot(data, list(problem.b)) + problem.total(_reach, problem.origin(), found, lipschitz)
+    lengths = jnp.stack([vdot(b, b) for b in problem.b])
+    size = vdot(weights, lengths) + problem.total(_reach, problem.origin(), found, lipschitz)
     if x0 is not None:
         start = problem.total(lambda _, own, __: own[1] ** 2 * vdot(own[0], own[0]), x0, found)
         size = jnp.where(size == 0, start, size)
@@ -95,7 +96,7 @@ def units(problem: "Separable", x0: Sequence[Array] | None = None) -> Units:
     slopes = problem.each(_slope, problem.origin(), found, shared=(data, positive(size)))
     force = jnp.min(jnp.stack([jnp.min(jnp.where(s > 0, s, jnp.inf)) for s in slopes]))
     force = jnp.where(force < jnp.inf, force, positive(size))
-    return Units(norms, lipschitz, weights, found, size, force)
+    return Units(norms, lipschitz, weights, found, lengths, size, force)
 
 
 def _weights(problem: "Separable", norms: Sequence[Array]) -> Array:
@@ -128,8 +129,9 @@ def _slope(block: Block, own: Any, shared: Any) -> Array:
     penalty = block.penalty.penalty if isinstance(block.penalty, Clipped) else block.penalty
     if penalty.constraint:
         cost = jnp.zeros_like(size)
-    elif isinstance(penalty, Spectral):  # A guess at the rank saves a decomposition.
-        rank = round(min(x.shape) ** 0.5)
+    elif isinstance(penalty, Spectral):  # Saves a decomposition.
+        # A subgradient's singular values fill their range like noise's, with a mean square of 1/4.
+        rank = -(-min(x.shape) // 4)
         cost = penalty.penalty.value(jnp.full(rank, norm(move) / rank**0.5))
     else:
         cost = abs(penalty.value(x + move) - penalty.value(x))

@@ -153,6 +153,8 @@ class Separable(Problem):
     def movement(self, old: State, new: State) -> tuple[Array, Array]:
         points = ((state.x, state.z, state.multiplier) for state in (new, old))
         primal, dual = self._scaled(new, *jax.tree.map(jnp.subtract, *points))
+        # A slack block only mirrors the moves of the others, which would then count twice.
+        primal = [part for k, part in enumerate(primal) if k not in self.slacks.values()] or primal
         return jnp.sqrt(vdot(primal, primal)), jnp.sqrt(vdot(dual, dual))
 
     def certify(self, state: State, exact: bool = False) -> Certificate:
