@@ -14,6 +14,7 @@ from jadmm.implicit import Optimum, with_derivatives
 from jadmm.request import Request
 from jadmm.solution import Solution, Status
 from jadmm.starting import signature, starting_state
+from jadmm.utils import loops
 from jadmm.utils.checks import is_concrete, is_valid
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Tree, is_floating, where
@@ -85,10 +86,12 @@ def _solution(request: Request, run: Run) -> Solution:
 @functools.partial(jax.jit, static_argnums=1)
 @full_precision
 def _solve_traced(request: Request, show: bool) -> Solution:
-    problem, request = request.problem, jax.lax.stop_gradient(request)
-    first, observe = start(request, validate=True), progress.report if show else None
-    run = _blanked(driver.advance(request.problem, *request.resolved(), first, observe=observe))
-    solution = _solution(request, run)
+    with loops.varying_like(request):
+        request = loops.varying(request)
+        problem, request = request.problem, jax.lax.stop_gradient(request)
+        first, observe = start(request, validate=True), progress.report if show else None
+        run = _blanked(driver.advance(request.problem, *request.resolved(), first, observe=observe))
+        solution = _solution(request, run)
 
     optimum = Optimum(run.kept.variable, solution.multiplier, solution.objective)
     optimum = with_derivatives(problem, optimum, run.state.units, run.kept.error)

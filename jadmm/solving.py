@@ -15,6 +15,7 @@ from jadmm.request import Request, make_request
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
+from jadmm.utils import loops
 from jadmm.utils.checks import as_size
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Tree
@@ -127,11 +128,16 @@ def _warn(solution: Solution) -> Solution:
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 @full_precision
 def _trace(request: Request, records: int, every: int, record: Any) -> Solution:
+    with loops.varying_like(request):
+        return _unroll(loops.varying(request), records, every, record)
+
+
+def _unroll(request: Request, records: int, every: int, record: Any) -> Solution:
     problem, (solver, limits) = request.problem, request.resolved()
     start = running.start(request, validate=True)
 
     def stretch(state: State, _: None) -> tuple[State, History]:
-        state = jax.lax.fori_loop(0, every, lambda _, state: solver.step(problem, state), state)
+        state = loops.fori_loop(0, every, lambda _, state: solver.step(problem, state), state)
         found = driver.certify(problem, solver, state)
         residuals = jax.lax.stop_gradient((found.primal_residual, found.dual_residual))
         recorded = None if record is None else record(solver.answer(problem, state))
@@ -145,7 +151,7 @@ def _trace(request: Request, records: int, every: int, record: Any) -> Solution:
             f"the history would take {size / 2**30:.0f} GiB, past the limit of "
             f"{HISTORY_LIMIT // 2**30}; raise `every`, record less, or use `solve`"
         )
-    state, history = jax.lax.scan(stretch, start.state, length=records)
+    state, history = loops.scan(stretch, start.state, length=records)
     end = start.replace(state=state, iterations=limits.max_iter, progress_at=limits.max_iter)
     run = driver.check(problem, solver, limits, end)
     run = run.replace(status=jnp.where(start.status == driver.RUNNING, run.status, start.status))

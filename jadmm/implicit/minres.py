@@ -7,10 +7,10 @@ process builds a tridiagonal matrix, and Givens rotations keep its QR factorisat
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
 from jadmm.utils.pytree import epsilon, ratio, vdot
 
 Map = Callable[[Array], Array]
@@ -90,6 +90,6 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
         zero.astype(jnp.int32),
         size == 0,
     )
-    x = jax.lax.while_loop(unfinished, step, start).x
+    x = loops.while_loop(unfinished, step, start).x
     error = ratio(normalised(rhs - apply(x))[2], size)
     return jnp.where(error <= max(1e-3, eps**0.25), x, jnp.nan)

@@ -13,6 +13,7 @@ from jadmm.implicit import composite, separable
 from jadmm.implicit.conditions import Conditions, Unknown
 from jadmm.implicit.minres import minres
 from jadmm.problems import Composite, Problem
+from jadmm.utils import loops
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Pytree, Tree
 
@@ -37,7 +38,8 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
     point = optimum.variable, optimum.multiplier
     conditions: Any = (composite if isinstance(problem, Composite) else separable).conditions
-    near = conditions(*jax.lax.stop_gradient((problem, *point, units, error)))
+    with loops.varying_like(problem):
+        near = conditions(*jax.lax.stop_gradient((problem, *point, units, error)))
     unknown = near.unknown(problem, *point)
 
     def effects(problem: Any) -> tuple[Unknown, Array]:
@@ -76,7 +78,8 @@ def _restore_balance(near: Conditions, problem: Any, unknown: Unknown, push: Unk
     jacobian = jax.linearize(flattened(lambda u: near.residual(problem, u)), flat)[1]
 
     def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
-        return minres(apply, flattened(near.precondition), rhs)
+        with loops.varying_like(rhs):
+            return minres(apply, flattened(near.precondition), rhs)
 
     rhs = -ravel_pytree(push)[0]
     return unflatten(jax.lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True))

@@ -15,8 +15,8 @@ from jadmm.solution import Solution
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
 
-PRECISION = 1.001  # The search ends when its bounds are within this factor.
-REACH = 1e12  # It looks this many times above and below its first guess.
+SPACING = 1.001
+REACH = 28_000  # In powers of SPACING, how far from its first guess the search looks: 1e12 times.
 
 
 def zeroing_weight(
@@ -65,24 +65,28 @@ def _search(build: Build, fit: Fitter) -> float:
             "an automatic grid needs a composite problem, outside jit, vmap and grad; "
             "pass the weights as an array"
         )
-    # For a lasso the first guess is the answer, and the second confirms it.
-    guess = (float(_steepest_slope(problem)) or 1.0) * PRECISION**0.45
-    start, weight, stride = cold_start(problem), guess, PRECISION**0.9
-    low, high = 0.0, math.inf
-    while high > PRECISION * low:
-        problem = build(weight)
+    # The weights tried are powers of SPACING, so the answer does not depend on the first guess.
+    # For a lasso that guess is the answer, and one more solve confirms it.
+    guess = math.ceil(math.log(float(_steepest_slope(problem)) or 1.0, SPACING))
+    start, power, stride = cold_start(problem), guess, 1
+    low, high = -math.inf, math.inf
+    while high - low > 1:
+        problem = build(SPACING**power)
         following, solution = fit.advance(problem, start)
-        if _is_zeroed(problem, build(2 * weight), solution):
-            high, start = weight, following
+        if _is_zeroed(problem, build(2 * SPACING**power), solution):
+            high, start = power, following
         else:
-            low = weight
-        if low > REACH * guess:
+            low = power
+        if low > guess + REACH:
             raise ValueError("no weight zeroes the solution; pass the weights as an array")
-        if high < guess / REACH:
-            return guess  # Every weight does, so any grid will do.
-        weight = low * stride if high == math.inf else math.sqrt(low * high) or high / stride
-        stride = max(stride**2, 2)
-    return high
+        if high < guess - REACH:
+            return 1.0  # Every weight does, so any grid will do.
+        if math.isinf(high - low):
+            power += stride if math.isinf(high) else -stride
+            stride = max(2 * stride, 512)
+        else:
+            power = int(low + high) // 2
+    return SPACING**high
 
 
 @jax.jit

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.solution import Solution, Status
 from jadmm.state import Solver
+from jadmm.utils import loops
 from jadmm.utils.checks import as_float, finite, is_concrete, require
 from jadmm.utils.pytree import Pytree
 
@@ -92,7 +92,7 @@ def path(
         return start, Path(weight, *fields)
 
     if not is_eager((problem, weights, fit)):
-        return jax.lax.scan(step, start, jnp.asarray(weights))[1]
+        return loops.scan(step, start, jnp.asarray(weights))[1]
     points = []
     for weight in counted(weights, progress, "path"):
         start, point = step(start, weight)

@@ -14,7 +14,7 @@ from jadmm.losses.pointwise import Pointwise
 from jadmm.running import is_eager
 from jadmm.selection import fitting, lanes
 from jadmm.selection.fitting import Build, Fitter
-from jadmm.selection.folds import linear_loss, make_folds
+from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
@@ -23,6 +23,7 @@ from jadmm.utils.checks import one_of
 from jadmm.utils.pytree import Pytree, static
 
 RULES = ("best", "one_standard_error")
+TRACED = "cross_validate cannot be traced; vmap solve over sample weights instead"
 
 
 class CrossValidation(Pytree):
@@ -126,37 +127,58 @@ def cross_validate(
     if not max_bytes >= 0:
         raise ValueError(f"max_bytes must be at least 0, got {max_bytes!r}")
     fit = Fitter(solver, tol, max_iter, key)
-    given = [_as_grid(i, grid) for i, grid in enumerate(grids or (30,))]
-    problem = fitting.built(build, *(1.0 if is_count(grid) else grid[0] for grid in given))
-    if not is_eager((problem, given, fit)):
-        raise TypeError("cross_validate cannot be traced; vmap solve over sample weights instead")
-    loss = linear_loss(problem)
-    for end in (np.min, np.max):  # Under `vmap` a weight out of range would not raise.
-        build(*(1.0 if is_count(grid) else end(grid) for grid in given))
-    parts = make_folds(folds, loss)
-    shape = (*(int(grid) if is_count(grid) else len(grid) for grid in given), len(parts))
-    fitting.check_size(
-        "the table of scores",
-        12 * math.prod(shape),
-        "use coarser grids, or tune many weights by gradient descent through solve",
-    )
-    axes = tuple(
-        automatic_grid(_varying(build, i, len(given)), grid, ratio, fit) if is_count(grid) else grid
-        for i, grid in enumerate(given)
-    )
-
-    scores, status = np.full(shape, np.nan), np.zeros(shape, np.int32)
-    scorer = _scorer(loss, score)
-    for index, predicted, code in lanes.predictions(build, axes, parts, fit, max_bytes, progress):
-        status[index] = code
-        if code <= Status.STALLED:
-            scores[index] = scorer(predicted, parts[index[-1]].test)
+    axes, parts = plan([build], grids or (30,), folds, ratio, fit)
+    scores, status = evaluate(build, axes, parts, fit, score, max_bytes, progress)
     result = CrossValidation(axes, scores, status, None, rule, bool(maximize))
     if refit:
         solution = refitted(build, axes[0], result.weights, fit)
         result, status = result.replace(solution=solution), np.append(status, solution.status)
     fitting.warn_of_failures("cross_validate", status)
     return result
+
+
+def plan(
+    builds: Sequence[Build], grids: Sequence[Any], folds: Any, ratio: float, fit: Fitter
+) -> tuple[tuple[np.ndarray, ...], list[Fold]]:
+    """Checks and converts the grids and the folds, for models of the same rows."""
+    given = [_as_grid(i, grid) for i, grid in enumerate(grids)]
+    if not is_eager((given, fit)):
+        raise TypeError(TRACED)
+    for end in (np.min, np.max):  # Under `vmap` a weight out of range would not raise.
+        problem = fitting.built(builds[0], *(1.0 if is_count(g) else end(g) for g in given))
+    if not is_eager(problem):
+        raise TypeError(TRACED)
+    parts = make_folds(folds, linear_loss(problem))
+    fitting.check_size(
+        "the table of scores",
+        12 * len(parts) * math.prod(int(g) if is_count(g) else len(g) for g in given),
+        "use coarser grids, or tune many weights by gradient descent through solve",
+    )
+    for i, grid in enumerate(given):
+        if is_count(grid):
+            found = [automatic_grid(_varying(b, i, len(given)), grid, ratio, fit) for b in builds]
+            given[i] = np.max(found, axis=0)
+    return tuple(given), parts
+
+
+def evaluate(
+    build: Build,
+    grids: Sequence[np.ndarray],
+    folds: Sequence[Fold],
+    fit: Fitter,
+    score: Any = None,
+    max_bytes: float = 0,
+    progress: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The score and the status of every fit. One that failed outright scores NaN."""
+    shape = (*map(len, grids), len(folds))
+    scores, status = np.full(shape, np.nan), np.zeros(shape, np.int32)
+    scorer = _scorer(linear_loss(build(*(grid[0] for grid in grids))), score)
+    for index, predicted, code in lanes.predictions(build, grids, folds, fit, max_bytes, progress):
+        status[index] = code
+        if code <= Status.STALLED:
+            scores[index] = scorer(predicted, folds[index[-1]].test)
+    return scores, status
 
 
 def refitted(build: Build, grid: np.ndarray, weights: Sequence[float], fit: Fitter) -> Solution:

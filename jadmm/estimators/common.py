@@ -1,0 +1,91 @@
+"""What all the estimators share: parameters by name, sample weights, padding and warnings."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn import exceptions
+from sklearn.utils import check_array, check_scalar
+
+import jadmm.solution
+from jadmm import penalties
+from jadmm.penalties.base import Penalty
+from jadmm.request import default_tolerance
+from jadmm.selection.fitting import Fitter
+from jadmm.solution import Solution, Status
+from jadmm.solving import ADVICE
+from jadmm.utils.checks import one_of
+
+PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")
+
+# Data up to this size is padded to it, so that one compiled program serves all of it.
+SMALL_ROWS, SMALL_COLUMNS = 512, 32
+SMALL_TOLERANCE = 1e-10  # Such data costs next to nothing to solve this far.
+
+
+class ConvergenceWarning(jadmm.solution.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Caught by a filter on either library's warning."""
+
+
+def named_penalty(name: str, concavity: Any) -> Callable[[Any], Penalty]:
+    """The penalty as a function of its weight."""
+    one_of("penalty", name, *PENALTIES)
+    make = getattr(penalties, name)
+    if concavity is None and name in ("capped_l1", "log_sum"):
+        raise ValueError(f"penalty={name!r} needs concavity, which is its theta")
+    if concavity is None or name in ("l1", "l_half", "l0"):
+        return make
+    return lambda weight: make(weight, concavity)
+
+
+def check_weight(name: str, value: Any) -> float:
+    """A penalty's weight, as a float."""
+    check_scalar(value, name, numbers.Real, min_val=0)
+    if not np.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def row_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    """One checked weight for each row."""
+    if sample_weight is None or isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(rows, 1 if sample_weight is None else sample_weight)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weight.shape != (rows,):
+        raise ValueError(f"sample_weight must have shape {(rows,)}, got {weight.shape}")
+    if weight.min() < 0 or not weight.any():
+        raise ValueError("sample_weight must be at least 0, and the weights not all zero")
+    return weight
+
+
+def bucket(size: int) -> int:
+    """Rounds up by at most an eighth, so that the folds of one data set share a program."""
+    step = 2 ** max(size.bit_length() - 4, 3)
+    return -(-size // step) * step
+
+
+def fitter(estimator: Any, is_small: bool, dtype: Any) -> Fitter:
+    """The estimator's options for `solve`."""
+    tol = estimator.tol
+    if tol is None:
+        tol = SMALL_TOLERANCE if is_small and dtype == np.float64 else default_tolerance(dtype)
+    return Fitter(None, tol, estimator.max_iter)
+
+
+def check_convergence(estimator: Any, solution: Solution) -> None:
+    """Warns unless the solution meets the user's `tol`, or `solve`'s default."""
+    tol = default_tolerance(solution.objective.dtype) if estimator.tol is None else estimator.tol
+    status = Status(int(solution.status))
+    error = max(float(solution.primal_residual), float(solution.dual_residual))
+    if status != Status.CONVERGED and not error <= tol:
+        advice = (
+            "Raise max_iter or tol, or scale X." if status <= Status.STALLED else ADVICE[status]
+        )
+        warn(estimator, f"ended with {status}, at a relative residual of {error:.1e}. {advice}")
+
+
+def warn(estimator: Any, message: str) -> None:
+    """Gives a convergence warning in the estimator's name."""
+    warnings.warn(f"{type(estimator).__name__} {message}", ConvergenceWarning, stacklevel=2)

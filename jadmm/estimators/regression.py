@@ -1,0 +1,129 @@
+"""Fused regression."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from jadmm.estimators.common import row_weights
+from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
+
+
+class _Regressor(RegressorMixin, FusedModel):
+    _losses = ("least_squares", "huber", "absolute")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the model to a dense or sparse X, or a DataFrame."""
+        X, y = validate_data(self, X, y, y_numeric=True, **ARRAYS)
+        coefficients, intercepts = self._fit(X, y, [y], row_weights(sample_weight, len(y)))
+        self.coef_, self.intercept_ = coefficients[0], intercepts[0]
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """X coef_ + intercept_."""
+        return self._linear(X)
+
+
+class FusedRegressor(_Regressor):
+    """Minimises the mean loss + penalty(alpha) on the coefficients + penalty(fusion) on F coef.
+
+    With `structure=None` and the default penalty it is scikit-learn's `Lasso`.
+
+    Args:
+        alpha: The weight of the penalty on the coefficients.
+        fusion: The weight of the penalty on the structure.
+        penalty: "l1", "scad", "mcp", "capped_l1", "log_sum", "l_half" or "l0".
+        concavity: The `a` of SCAD and MCP, by default 3.7 and 3; or the `theta` that capped ℓ1
+            and log-sum need.
+        structure: "chain" for differences of neighbouring columns, ("graph", edges),
+            ("matrix", F), ("groups", lists of indices), or None. Groups may overlap, and are
+            penalised by their Euclidean norms whatever `penalty` is.
+        loss: "least_squares", "huber" or "absolute".
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        positive: Whether to keep the coefficients nonnegative.
+        tol: As for `solve`. By default small float64 data is solved further, to 1e-10.
+        max_iter: As for `solve`.
+
+    Attributes:
+        coef_: The coefficients.
+        intercept_: The intercept, or zero.
+        n_iter_: The steps that the solver took.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        fusion: float = 0.01,
+        *,
+        penalty: str = "l1",
+        concavity: float | None = None,
+        structure: Any = "chain",
+        loss: str = "least_squares",
+        fit_intercept: bool = True,
+        positive: bool = False,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fusion = fusion
+        self.penalty = penalty
+        self.concavity = concavity
+        self.structure = structure
+        self.loss = loss
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.tol = tol
+        self.max_iter = max_iter
+
+
+class FusedRegressorCV(_Regressor, FusedModelCV):
+    """`FusedRegressor`, with both weights chosen by cross-validation of its loss.
+
+    Args:
+        alphas: The values of `alpha` to try, or a count for an automatic grid.
+        fusions: The same for `fusion`.
+        cv: A number of folds, a scikit-learn splitter, or (train, test) pairs.
+        rule: "best" or "one_standard_error", as for `cross_validate`.
+        ratio: The last weight of an automatic grid, as a share of the first.
+
+    Attributes:
+        alpha_: The chosen `alpha`.
+        fusion_: The chosen `fusion`.
+        alphas_: The values of `alpha` that were tried.
+        fusions_: Those of `fusion`.
+        cv_losses_: The held-out losses, of shape (alphas, fusions, folds).
+
+    The other arguments and attributes are those of `FusedRegressor`.
+    """
+
+    def __init__(
+        self,
+        alphas: Any = 10,
+        fusions: Any = 5,
+        *,
+        penalty: str = "l1",
+        concavity: float | None = None,
+        structure: Any = "chain",
+        loss: str = "least_squares",
+        fit_intercept: bool = True,
+        positive: bool = False,
+        cv: Any = 5,
+        rule: str = "best",
+        ratio: float = 1e-3,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.alphas = alphas
+        self.fusions = fusions
+        self.penalty = penalty
+        self.concavity = concavity
+        self.structure = structure
+        self.loss = loss
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.cv = cv
+        self.rule = rule
+        self.ratio = ratio
+        self.tol = tol
+        self.max_iter = max_iter

@@ -1,0 +1,150 @@
+"""Trend filtering on points that need not be evenly spaced.
+
+The differences are those of Tibshirani, "Adaptive piecewise polynomial estimation via trend
+filtering": D⁽¹⁾ takes first differences, and D⁽ᵏ⁺¹⁾ = D⁽¹⁾ diag(k/(tᵢ₊ₖ − tᵢ)) D⁽ᵏ⁾.
+"""
+
+import numbers
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jadmm import losses, operators, penalties
+from jadmm.estimators import common
+from jadmm.operators.base import Operator
+from jadmm.problems import Composite, composite
+from jadmm.utils.pytree import Shape
+
+ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
+
+
+class Stencils(Operator):
+    """A banded matrix whose row i holds `rows[i]` from column i on."""
+
+    rows: Array
+
+    @property
+    def in_shape(self) -> Shape:
+        return (sum(self.rows.shape) - 1,)
+
+    def apply(self, x: Array) -> Array:
+        count, width = self.rows.shape
+        return jnp.asarray(sum(self.rows[:, k] * x[k : k + count] for k in range(width)))
+
+    def bandwidth(self, like: Array) -> int:
+        return self.rows.shape[1] - 1
+
+    def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        return Stencils(self.rows**2).adjoint(jnp.broadcast_to(weight, self.rows.shape[:1]))
+
+
+def divided_differences(points: np.ndarray, order: int) -> np.ndarray:
+    """The rows of D⁽ᵒʳᵈᵉʳ⁺¹⁾."""
+    rows = np.tile([-1.0, 1.0], (len(points) - 1, 1))
+    for k in range(1, order + 1):
+        rows = rows * (k / (points[k:] - points[:-k]))[:, None]
+        rows = np.pad(rows[1:], ((0, 0), (1, 0))) - np.pad(rows[:-1], ((0, 0), (0, 1)))
+    return rows
+
+
+class TrendFilter(RegressorMixin, BaseEstimator):
+    """Fits a piecewise polynomial function of one column of X, choosing the knots itself.
+
+    It minimises ½ Σ weight·(y − f)² + penalty(alpha) on the differences of f of order
+    `order + 1`, with the column scaled so that its distinct values are one apart on average.
+
+    Args:
+        alpha: The weight of the penalty.
+        order: The degree of the pieces: 0 for steps, 1 for a broken line, and so on.
+        feature: The column of X that f is a function of. Any others are ignored.
+        penalty: As for `FusedRegressor`, and so are `concavity`, `tol` and `max_iter`.
+        positive: Whether to keep f nonnegative.
+
+    Attributes:
+        points_: The column's distinct values, sorted.
+        trend_: f at these points.
+        n_iter_: The steps that the solver took.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        order: int = 1,
+        feature: int = 0,
+        penalty: str = "l1",
+        concavity: float | None = None,
+        positive: bool = False,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.order = order
+        self.feature = feature
+        self.penalty = penalty
+        self.concavity = concavity
+        self.positive = positive
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the trend, in float64. Rows may come in any order, and may share a point."""
+        X, y = validate_data(self, X, y, y_numeric=True, **ARRAYS)
+        check_scalar(self.order, "order", numbers.Integral, min_val=0)
+        check_scalar(self.feature, "feature", numbers.Integral, min_val=0, max_val=X.shape[1] - 1)
+        weight = common.row_weights(sample_weight, len(y))
+        points, place = np.unique(self._column(X)[weight > 0], return_inverse=True)
+        total = np.bincount(place, weight[weight > 0])
+        means = np.bincount(place, (weight * y)[weight > 0]) / total
+
+        is_small = len(points) <= common.SMALL_ROWS
+        size = common.SMALL_ROWS if is_small else common.bucket(len(points))
+        with jax.enable_x64(True):
+            problem = self._problem(points, means, total, size)
+            solution = common.fitter(self, is_small, np.float64)(problem, None)
+            common.check_convergence(self, solution)
+        self.points_, self.trend_ = points, np.array(solution.x)[: len(points)]
+        self.n_iter_ = int(solution.iterations)
+        return self
+
+    def _problem(self, points: Any, means: Any, total: Any, size: int) -> Composite:
+        """The problem on `size` points, of which those past the real ones are not coupled."""
+        count, order = len(points), int(self.order)
+        extra = (0, size - count)
+        loss = losses.squared_distance(
+            np.pad(means, extra), sample_weight=np.pad(total, extra, constant_values=total.mean())
+        )
+        weight = common.check_weight("alpha", self.alpha)
+        weights = weight * (np.arange(size - order - 1) < count - order - 1)
+        operator = operators.difference(size)
+        if order:
+            gaps = np.diff(points) * (count - 1) / (np.ptp(points) or 1)
+            spaced = np.cumsum(np.pad(gaps, (1, extra[1]), constant_values=1))
+            operator = Stencils(jnp.asarray(divided_differences(spaced, order)))
+        term = common.named_penalty(self.penalty, self.concavity)(weights) @ operator
+        return composite(loss, term, *([penalties.nonnegative()] if self.positive else []))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """f, linear between the points (the nearest one's at order 0) and level beyond them."""
+        check_is_fitted(self, "trend_")
+        column = self._column(validate_data(self, X, reset=False, **ARRAYS))
+        if self.order == 0:
+            return self.trend_[np.searchsorted((self.points_[1:] + self.points_[:-1]) / 2, column)]
+        return np.interp(column, self.points_, self.trend_)
+
+    def _column(self, X: Any) -> np.ndarray:
+        column = X[:, [self.feature]]
+        return (column.toarray() if scipy.sparse.issparse(column) else column)[:, 0]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # It sees one column of the checks' data.
+        return tags

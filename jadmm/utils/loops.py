@@ -1,0 +1,65 @@
+"""`jax.lax`'s loops, made to pass the type checks of a user's `shard_map`.
+
+There a loop's carry must vary over the same mesh axes going in as coming out, and one that starts
+from constants does not. Within `varying_like`, every carry is marked as varying wherever the data
+does. Anywhere else these are exactly JAX's own functions.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+_AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", default=frozenset())
+
+
+def _axes_of(leaf: Any) -> frozenset:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def varying_like(tree: Any) -> Iterator[None]:
+    """Makes `varying` mark the mesh axes that any leaf of `tree` varies over."""
+    token = _AXES.set(frozenset().union(*map(_axes_of, jax.tree.leaves(tree))))
+    try:
+        yield
+    finally:
+        _AXES.reset(token)
+
+
+def varying(tree: T) -> T:
+    """Marks each leaf as varying. No data moves."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(_AXES.get() - _axes_of(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if _AXES.get() else tree
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    """`jax.lax.while_loop`."""
+    return jax.lax.while_loop(unfinished, lambda carry: varying(step(carry)), varying(start))
+
+
+def fori_loop(lower: Any, upper: Any, step: Callable[..., Any], start: Any, **options: Any) -> Any:
+    """`jax.lax.fori_loop`."""
+    return jax.lax.fori_loop(
+        lower, upper, lambda i, carry: varying(step(i, carry)), varying(start), **options
+    )
+
+
+def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any = None, **options: Any) -> Any:
+    """`jax.lax.scan`."""
+    return jax.lax.scan(lambda carry, x: varying(step(carry, x)), varying(start), xs, **options)
+
+
+def cond(flag: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *args: Any) -> Any:
+    """`jax.lax.cond`."""
+    return jax.lax.cond(
+        flag, lambda *a: varying(if_true(*a)), lambda *a: varying(if_false(*a)), *args
+    )
