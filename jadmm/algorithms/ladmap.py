@@ -56,7 +56,7 @@ class Alternating(Sweeping):
         copies = (along_rows(units.gains[k] ** 2, state.x[k]) for k in problem.copied)
         return *units.weights, *copies
 
-    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...]]:
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...], Tree]:
         scaling, rows = self.scaling(problem, state), len(problem.b)
         found = gains(problem, state.units.norms, scaling[:rows])
         copies, eta = problem.by_stack(scaling[rows:]), {}
@@ -65,7 +65,7 @@ class Alternating(Sweeping):
             for k in side:
                 own = 0 if copies[k] is None else copies[k].reshape(found[k].shape)
                 eta[k] = MARGIN * (crowding * found[k] ** 2 + own)
-        return scaling, tuple(eta[k] for k in range(len(problem.stacks)))
+        return scaling, tuple(eta[k] for k in range(len(problem.stacks))), None
 
     def step(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))

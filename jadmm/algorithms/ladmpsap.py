@@ -35,16 +35,16 @@ class LADMPSAP(Sweeping):
     def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
         return ((set(range(len(problem.stacks))), set(problem.copied)),)
 
-    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...]]:
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...], Tree]:
         if self.eta is None:
             bounds = (
                 problem.count * jnp.sum(norms, axis=-1) + (2 if k in problem.copied else 0)
                 for k, norms in enumerate(state.units.norms)
             )
-            return state.scaling, tuple(MARGIN * positive(bound) for bound in bounds)
+            return state.scaling, tuple(MARGIN * positive(bound) for bound in bounds), None
         if self.eta.shape != (problem.count,):
             raise ValueError(f"eta must have shape ({problem.count},), got {self.eta.shape}")
-        return state.scaling, tuple(self.eta[stack.positions] for stack in problem.stacks)
+        return state.scaling, tuple(self.eta[stack.positions] for stack in problem.stacks), None
 
     def step(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))

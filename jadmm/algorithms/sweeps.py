@@ -34,12 +34,14 @@ class Memory(Pytree):
         images: For each sweep, its blocks' part of each constraint; None where they have none.
         gradients: For each stack, ∇g at x, or None.
         maps: For each stack, the memory of its proximal map.
+        own: Whatever else the algorithm keeps.
     """
 
     eta: tuple[Array, ...]
     images: tuple[tuple[Array | None, ...], ...]
     gradients: tuple[Array | None, ...]
     maps: tuple[Tree, ...]
+    own: Tree
 
 
 class Sweeping(Solver):
@@ -53,8 +55,8 @@ class Sweeping(Solver):
         """For each sweep, the stacks that it updates and the stacks whose copies it does."""
         raise NotImplementedError
 
-    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...]]:
-        """The state's `scaling`, and η."""
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...], Tree]:
+        """The state's `scaling`, η, and the memory's `own`."""
         raise NotImplementedError
 
     def prepare(self, problem: Any, state: State, key: Array | None) -> State:
@@ -62,10 +64,10 @@ class Sweeping(Solver):
             raise TypeError(
                 "ladmap and ladmpsap solve separable problems; for a composite one use admm"
             )
-        scaling, eta = jax.lax.stop_gradient(self.metric(problem, state))
+        scaling, eta, own = self.metric(*jax.lax.stop_gradient((problem, state)))
         beta = state.units.force / positive(state.units.size) if self.beta is None else self.beta
         maps = problem.each(lambda block, own, _: block.penalty.init_memory(*own), state.x)
-        memory = Memory(eta, (), (), maps)
+        memory = Memory(eta, (), (), maps, own)
         state = state.replace(beta=jnp.asarray(beta, problem.dtype), scaling=scaling, memory=memory)
         return self.with_point(problem, state, state.x, state.z, state.multiplier)
 
@@ -105,7 +107,7 @@ class Sweeping(Solver):
                 z[i] = problem.stacks[k].each(lambda b, v, _: b.constraint.prox(v, 1.0), point)
         images = list(memory.images)
         images[index] = _images(problem, pushed, (blocks, copies), x, z)
-        memory = Memory(memory.eta, tuple(images), tuple(gradients), tuple(maps))
+        memory = memory.replace(images=tuple(images), gradients=tuple(gradients), maps=tuple(maps))
         return state.replace(x=tuple(x), z=tuple(z), memory=memory), add(*sums)
 
     def finish(self, problem: Separable, state: State, multiplier: Tree, sums: Tree) -> State:

@@ -1,24 +1,51 @@
 """The default solver of a separable problem."""
 
 import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jadmm import wrappers
+from jadmm.algorithms import projected
 from jadmm.algorithms.ladmap import Alternating
 from jadmm.problems import Problem
 from jadmm.problems.separable import Separable
-from jadmm.state import Solver
+from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float
+from jadmm.utils.pytree import norm
+from jadmm.wrappers.balancing import Spectral
 
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
 
 
+class Secant(Spectral):
+    """`wrappers.spectral`, with moves measured in the solver's primal and dual coordinates."""
+
+    def propose(self, problem: Any, state: State, totals: Array, anchor: State) -> Array:
+        points = ((s.x, s.multiplier) for s in (state, anchor))
+        x, multiplier = jax.tree.map(jnp.subtract, *points)
+        primal, dual = self.inner.coordinates(problem, state.replace(x=x, multiplier=multiplier))
+        return jnp.clip(jnp.sqrt(norm(dual) / norm(primal)), 0.1, 10)
+
+
 def for_blocks(problem: Problem) -> Solver:
-    """Over-relaxed alternation between the slack blocks and the rest, with a secant rule for β."""
+    """Over-relaxed splitting with a secant rule for β, accelerated if the problem is small.
+
+    It projects on the constraint if that can be factored, and otherwise alternates between the
+    slack blocks and the rest.
+    """
     if not isinstance(problem, Separable):
         raise TypeError(f"{type(problem).__name__} has no default solver; name one")
     if not problem.convex:
         return wrappers.residual_balancing(Alternating(None, as_float("relaxation", 1.0)))
-    solver = wrappers.spectral(Alternating(None, as_float("relaxation", 1.6)))
+    relaxation = as_float("relaxation", 1.6)
+    solver: Solver
+    if projected.applies(problem):
+        solver = Secant(projected.Projected(None, relaxation), as_float("threshold", 1.5), 5)
+    else:
+        solver = wrappers.spectral(Alternating(None, relaxation))
     size = sum(stack.length * math.prod(stack.block.shape or ()) for stack in problem.stacks)
     is_sharded = any(stack.mesh is not None for stack in problem.stacks)
     return solver if is_sharded or size > ANDERSON_LIMIT else wrappers.anderson(solver, every=5)

@@ -107,23 +107,20 @@ def _absorption(block: Block, x: Array, row: int, residual: Array, square: Array
 
 
 def infeasible(problem: "Separable", state: State) -> Array:
-    """Tests whether the residual d = Σ Aᵢ xᵢ − b separates b from what the blocks can reach.
+    """Tests whether the residual or the multiplier separates b from what the blocks can reach.
 
-    The projection of x − t Aᵀd on the blocks' sets minimises ⟨d, A u − b⟩ + ‖u − x‖²/2t over u. If
-    the first term is still over ‖d‖²/2 there, every feasible u is further than √t‖d‖ from x. The
-    step t makes that at least a thousand times the size of the point and the data.
+    For a direction d, the projection of x − t Aᵀd on the blocks' sets minimises
+    ⟨d, A u − b⟩ + ‖u − x‖²/2t over u. If the first term there is still over half of its value m at
+    x, every feasible u is further than √(t m) from x. The step t makes that at least a thousand
+    times the size of the point and the data.
     """
     free = [row for row, k in problem.slacks.items() if problem.stacks[k].block.domain is None]
     if len(free) == len(problem.b) or not problem.convex:
         return jnp.asarray(False)
     units, residual = state.units, problem.residual(state.x)
-    direction = tuple(w * r for w, r in zip(state.scaling, residual, strict=False))
-    weighted = tuple(w * r for w, r in zip(units.weights, residual, strict=True))
     size = units.size**2 + problem.total(
         lambda _, own, __: own[1] ** 2 * vdot(own[0], own[0]), state.x, units.gains
     )
-    length = vdot(direction, residual)
-    step = size / min(floor_share(size), 1e-3) ** 2 / positive(length)
 
     def far(block: Block, own: Any, shared: Any) -> Array:
         (x, gain), (direction, step) = own, shared
@@ -131,5 +128,12 @@ def infeasible(problem: "Separable", state: State) -> Array:
         point = x - step / gain**2 * pulled
         return vdot(pulled, (point if block.domain is None else block.domain.prox(point, 1.0)) - x)
 
-    gained = problem.total(far, state.x, units.gains, shared=(direction, step))
-    return (gained > -length / 2) & (vdot(weighted, residual) > 1e4 * epsilon(size) ** 2 * size)
+    def separates(direction: tuple[Array, ...]) -> Array:
+        margin = vdot(direction, residual)
+        step = size / min(floor_share(size), 1e-3) ** 2 / positive(margin)
+        gained = problem.total(far, state.x, units.gains, shared=(direction, step))
+        length = sum(vdot(d, d) / w for d, w in zip(direction, units.weights, strict=True))
+        return (gained > -margin / 2) & (margin > 100 * epsilon(size) * jnp.sqrt(length * size))
+
+    weighted = tuple(w * r for w, r in zip(state.scaling, residual, strict=False))
+    return separates(weighted) | separates(state.multiplier[: len(problem.b)])
