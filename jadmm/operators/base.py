@@ -118,6 +118,11 @@ class Operator(Pytree):
         x = as_float("the operand of @", other)
         return cast(self, x.dtype).apply(x)
 
+    def __rmatmul__(self, matrix: Any) -> "Operator":
+        from jadmm.operators.conversion import as_operator  # That module builds on this one.
+
+        return compose(as_operator(matrix, name="the matrix left of @"), self)
+
     def __mul__(self, factor: Any) -> "Operator":
         factor = as_float("the factor of an operator", factor)
         if factor.ndim:

@@ -64,6 +64,8 @@ def from_function(f: Callable[[Tree], Array], x0: Tree) -> Operator:
     layout = layout_of(example)
     like = layout.pack(example)
     function = closure(lambda x: jnp.asarray(f(layout.unpack(x))), like)
+    if not is_floating(image := jax.eval_shape(function.__call__, like)):
+        raise TypeError(f"f must return real numbers, got dtype {image.dtype}")
     operator = checked(Function(function, layout, like.dtype.name))
     if is_concrete(operator):
         error = adjoint_error(operator)

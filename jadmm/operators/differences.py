@@ -111,8 +111,8 @@ class Gradient(Operator):
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
         weight = jnp.broadcast_to(weight, (len(self.shape), *like.shape))
-        spread = (self._spread(weight[axis], axis) for axis in range(len(self.shape)))
-        return jnp.asarray(sum(start + end for start, end in spread))
+        spread = (self._spread(weight[a], a) for a, size in enumerate(self.shape) if size > 1)
+        return sum((start + end for start, end in spread), jnp.zeros_like(weight[0]))
 
 
 class Graph(Operator):
@@ -146,7 +146,8 @@ class Graph(Operator):
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
         weight = jnp.broadcast_to(weight, self.output(like).shape)
-        load = along_rows(self.weights, weight) ** 2 * weight
+        squares = jnp.where(self.edges[:, 0] == self.edges[:, 1], 0, self.weights**2)
+        load = along_rows(squares, weight) * weight
         return self._collect(load, load)
 
     def gram_matrix(self, weight: Array, like: Array) -> Array:
@@ -183,7 +184,10 @@ def gradient(shape: Shape, *, periodic: bool = False) -> Operator:
     >>> (gradient((3, 4)) @ np.ones((3, 4))).shape
     (2, 3, 4)
     """
-    return Gradient(as_shape(shape), bool(periodic))
+    shape = as_shape(shape)
+    if not shape:
+        raise ValueError("shape must have at least one axis")
+    return Gradient(shape, bool(periodic))
 
 
 def graph(edges: Any, p: int, *, weights: Any = None) -> Operator:

@@ -42,6 +42,7 @@ class Convolution(Operator):
         return "dct" if self.mode == "reflect" and self.symmetric else None
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        """Exact, except within the kernel's reach of a reflecting border: there taps coincide."""
         return self.replace(kernel=self.kernel**2).adjoint(jnp.broadcast_to(weight, self.shape))
 
     def requirements(self) -> list[Requirement]:

@@ -1,6 +1,7 @@
 """Sums of Euclidean norms: over listed groups, or along an axis."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Set
 from typing import Any
 
 import jax
@@ -32,6 +33,7 @@ class L21(Penalty):
     axis: int | tuple[int, ...] = static()
 
     def _squares(self, x: Array) -> Array:
+        self.lifted(x.shape)  # Checks the axis and the weights.
         if isinstance(self.axis, int) and 0 < x.shape[self.axis] <= 4:
             # Over a few image planes, sums of slices fuse with their neighbours; reductions do not.
             return jnp.asarray(sum(plane**2 for plane in jnp.unstack(x, axis=self.axis)))
@@ -69,8 +71,12 @@ class Segments(Penalty):
         rows = (x * x).reshape(len(x), -1).sum(axis=1)
         return jax.ops.segment_sum(rows, self.labels, len(self.w))
 
+    def norms(self, x: Array) -> Array:
+        """The norm of each group."""
+        return _root(self._squares(x))
+
     def value(self, x: Array) -> Array:
-        return jnp.sum(self.w * _root(self._squares(x)))
+        return jnp.sum(self.w * self.norms(x))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
         return along_rows(_shrinkage(self._squares(v), step * self.w)[self.labels], v) * v + 0
@@ -116,13 +122,14 @@ class GroupL2(Penalty):
         term = self.lifted(v.shape)
         if self.overlap == 1:
             return term.penalty.prox(v, step)
-        return _overlapping_prox(term, self.overlap, v, step)
+        return _overlapping_prox(self.overlap, term, v, jnp.asarray(step, v.dtype))
 
     def requirements(self) -> list[Requirement]:
         return [at_least("the weight w", self.w, 0)]
 
 
-def _overlapping_prox(term: Term, overlap: int, v: Array, step: ArrayLike) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _overlapping_prox(overlap: int, term: Any, v: Array, step: Array) -> Array:
     """The map has no closed form: this runs accelerated projected gradient on its dual."""
     copies = term.operator
 
@@ -146,6 +153,28 @@ def _overlapping_prox(term: Term, overlap: int, v: Array, step: ArrayLike) -> Ar
     return jnp.where(in_zero_group, 0, v - copies.adjoint(dual))
 
 
+@_overlapping_prox.defjvp
+def _overlapping_jvp(overlap: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiates x + step·∇r(x) = v, which holds off the groups that vanish."""
+    term, v, step = primals
+    x = _overlapping_prox(overlap, term, v, step)
+    vanished = term.penalty.norms(term.operator.apply(x))[term.penalty.labels] == 0
+    flags = jnp.zeros(len(x), bool).at[term.operator.indices].max(vanished)
+    pinned = along_rows(flags, x)
+
+    def condition(x: Array, w: Array, v: Array, step: Array) -> Array:
+        slope = jax.grad(term.replace(penalty=term.penalty.replace(w=w)).value)
+        return jnp.where(pinned, x, x + step * slope(jnp.where(pinned, 0, x)) - v)
+
+    def solve(apply: Any, rhs: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(apply, rhs, tol=8 * epsilon(v))[0]
+
+    data = term.penalty.w, v, step
+    _, push = jax.jvp(functools.partial(condition, x), data, (tangents[0].penalty.w, *tangents[1:]))
+    _, curvature = jax.linearize(lambda x: condition(x, *data), x)
+    return x, -jax.lax.custom_linear_solve(curvature, push, solve, symmetric=True)
+
+
 def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
     """Σ w_g ‖x[g]‖₂ over lists of indices g, which may overlap; `w` is one number or one a group.
 
@@ -154,7 +183,7 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
     >>> print(group_l2(1.0, [[0, 1], [2]]).prox([3.0, 4.0, 0.5], 1.0))
     [2.4 3.2 0. ]
     """
-    groups = list(groups)
+    groups = [list(g) if isinstance(g, Set) else g for g in groups] if np.iterable(groups) else []
     if not is_concrete(groups):
         raise TypeError("groups are part of a problem's structure, and cannot be traced")
     lists = [as_indices("groups", group) for group in groups]
@@ -178,4 +207,7 @@ def l21(w: ArrayLike, axis: int | tuple[int, ...] = 0) -> Penalty:
     >>> print(l21(1.0).value([[3.0, 0.0], [4.0, 1.0]]))
     6.0
     """
-    return checked(L21(as_float("w", w), axis))
+    axes = np.asarray(axis)
+    if axes.dtype.kind not in "iu" or axes.ndim > 1:
+        raise ValueError(f"axis must be an integer or a tuple of integers, got {axis!r}")
+    return checked(L21(as_float("w", w), tuple(axes.tolist()) if axes.ndim else int(axes)))

@@ -6,6 +6,7 @@ its minimiser. Each map then compares the local minima.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -57,7 +58,7 @@ class Cusp(Concave):
 
 class L0(Cusp):
     def profile(self, t: Array) -> Array:
-        return jnp.where(t > 0, self.w, 0)
+        return self.w * jax.lax.stop_gradient(jnp.sign(t))
 
     def slope(self, t: Array) -> Array:
         return jnp.zeros_like(t)
@@ -158,7 +159,7 @@ class LogSum(Concave):
         spread = jnp.sqrt(jnp.where(discriminant > 0, discriminant, 1)) + abs(t - theta)
         root = jnp.where(t >= theta, spread / 2, 2 * (t * theta - weight) / spread)
         root = jnp.where((discriminant > 0) & (root > 0), root, 0)
-        return jnp.where(t * theta > weight, root, self.better(jnp.zeros_like(t), root, t, step))
+        return jnp.where(t * theta > weight, root, self.better(0 * t, root, t, step))
 
     def requirements(self) -> list[Requirement]:
         return [*super().requirements(), above("theta", self.theta, 0)]

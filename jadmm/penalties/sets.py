@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.penalties.base import Penalty, check_broadcast, follows_input
+from jadmm.penalties.base import Penalty, follows_input
 from jadmm.utils.checks import as_float, at_least, checked
 from jadmm.utils.pytree import Requirement, epsilon, norm
 
@@ -97,8 +97,11 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Penalty:
     [0. 2.]
     """
     bounds = Box(as_float("lo", lo), as_float("hi", hi))
-    if bounds.lo.ndim == bounds.hi.ndim and 1 not in (*bounds.lo.shape, *bounds.hi.shape):
-        check_broadcast(bounds, bounds.hi.shape)
+    shapes = bounds.lo.shape, bounds.hi.shape
+    try:
+        jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"lo and hi must have shapes that broadcast, got {shapes}") from None
     return checked(bounds)
 
 
