@@ -2,10 +2,19 @@
 
 from typing import Any
 
+from jax import Array
+
 from jadmm.losses import pointwise
 from jadmm.losses.base import Loss
 from jadmm.losses.linear import linear_model
 from jadmm.utils.checks import as_float
+
+
+def _number(name: str, value: Any) -> Array:
+    number = as_float(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be a number, got shape {number.shape}")
+    return number
 
 
 def least_squares(
@@ -79,7 +88,7 @@ def epsilon_insensitive(
     reduction: str = "mean",
 ) -> Loss:
     """max(|t − y| − epsilon, 0). See `least_squares` for the other arguments."""
-    kind = pointwise.EpsilonInsensitive(as_float("epsilon", epsilon))
+    kind = pointwise.EpsilonInsensitive(_number("epsilon", epsilon))
     return linear_model(kind, X, y, sample_weight, intercept, reduction)
 
 
@@ -93,7 +102,7 @@ def huber(
     reduction: str = "mean",
 ) -> Loss:
     """½(t − y)² up to |t − y| = delta, then linear. See `least_squares` for the others."""
-    kind = pointwise.Huber(as_float("delta", delta))
+    kind = pointwise.Huber(_number("delta", delta))
     return linear_model(kind, X, y, sample_weight, intercept, reduction)
 
 

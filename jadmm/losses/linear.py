@@ -58,16 +58,24 @@ class LinearModel(Loss):
     def _total(self, prediction: Array) -> Array:
         return jnp.sum(self.weight * self.pointwise.value(prediction, self.y))
 
+    def _predict(self, x: Array) -> Array:
+        prediction = self.design.apply(x)
+        if self.bounded or not self.smooth or not jnp.ndim(self.weight):
+            return prediction
+        # A row of weight zero, such as a held-out one, must not turn its overflow into 0·∞.
+        overflows = jnp.isinf(self.pointwise.value(prediction, self.y))
+        return jnp.where(overflows & (self.weight == 0), 0, prediction)
+
     def value(self, x: Array) -> Array:
-        return self._total(self.design.apply(x))
+        return self._total(self._predict(x))
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        prediction = self.design.apply(x)
+        prediction = self._predict(x)
         slopes = self.weight * self.pointwise.slope(prediction, self.y)
         return self._total(prediction), self.design.adjoint(slopes)
 
     def hessian(self, x: Array) -> Gram:
-        return Gram(self.design, self.weight * self.pointwise.bend(self.design.apply(x), self.y))
+        return Gram(self.design, self.weight * self.pointwise.bend(self._predict(x), self.y))
 
     def curvature(self) -> Gram:
         return Gram(self.design, self.weight * self.pointwise.typical_bend(self.y))
@@ -122,12 +130,14 @@ def linear_model(
     """Checks and converts the arguments that all losses of a linear model share."""
     one_of("reduction", reduction, "mean", "sum")
     design = as_operator(X, name="X")
+    one_of("intercept", intercept, False, True)
+    if isinstance(design, Matrix) and 0 in design.shape:
+        raise ValueError(f"X must have at least one row and column, got shape {design.shape}")
     y = _as_signs(y) if pointwise.binary else as_float("y", y)
+    if y.ndim == 2 and y.shape[1] == 1 and _gives_vectors(design):
+        y = y[:, 0]
     if isinstance(design, Matrix):
-        y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
-        if 0 in design.shape:
-            raise ValueError(f"X must have at least one row and column, got shape {design.shape}")
-        if y.ndim not in (1, 2) or len(y) != design.shape[0]:
+        if y.ndim not in (1, 2) or len(y) != design.shape[0] or y.size == 0:
             raise ValueError(f"y must have X's {design.shape[0]} rows, got shape {y.shape}")
         dtype, count = design.dtype, len(y)
     elif intercept:
@@ -146,12 +156,24 @@ def linear_model(
     if intercept:
         design, mean, scale = jax.jit(with_intercept)(design)
         centering = Centering(mean, scale)
-    shape = jax.eval_shape(design.adjoint, y).shape
+    try:
+        shape = jax.eval_shape(design.adjoint, y).shape
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y of shape {y.shape} does not fit X: {error}") from None
     return checked(LinearModel(pointwise, design, y, weight, centering, shape))
+
+
+def _gives_vectors(design: Operator) -> bool:
+    if isinstance(design, Matrix) or design.in_shape is None:
+        return isinstance(design, Matrix)
+    like: Any = jax.ShapeDtypeStruct(design.in_shape, design.dtype)
+    return cast(design, design.dtype).output(like).ndim == 1
 
 
 def _sample_weights(sample_weight: Any, y: Array, reduction: str) -> Array:
     weight = as_float("sample_weight", sample_weight).astype(y.dtype)
+    if weight.shape == (*y.shape[:1], 1):
+        weight = weight.ravel()
     if weight.shape not in (y.shape, y.shape[:1]):
         raise ValueError(f"sample_weight must have shape {y.shape[:1]}, got {weight.shape}")
     require(

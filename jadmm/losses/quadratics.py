@@ -13,8 +13,9 @@ from jadmm.losses.linear import linear_model
 from jadmm.losses.pointwise import Squared
 from jadmm.operators import as_operator
 from jadmm.operators.base import Identity
-from jadmm.operators.dense import Dense
+from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.gram import Gram
+from jadmm.operators.sparse import is_sparse
 from jadmm.utils.checks import as_float, checked, finite, is_concrete
 from jadmm.utils.pytree import Requirement, cast, epsilon, static, vdot
 
@@ -64,6 +65,14 @@ def squared_distance(y: Any, *, sample_weight: Any = None) -> Loss:
     return linear_model(Squared(), Identity(), y, sample_weight, False, "sum")
 
 
+def _symmetric_part(Q: Any) -> Any:
+    if scipy.sparse.issparse(Q):
+        Q = Q if Q.dtype.kind == "f" else Q.astype(float)  # Small integers would overflow.
+    elif hasattr(Q, "to_bcoo"):
+        Q = Q.to_bcoo()
+    return (Q + Q.T) * 0.5
+
+
 def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     """½ xᵀ Q x + cᵀ x.
 
@@ -77,14 +86,18 @@ def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     0.0
     """
     c = as_float("c", c)
-    if scipy.sparse.issparse(Q) and Q.shape[0] == Q.shape[1]:
-        Q = (Q + Q.T) / 2
+    if is_sparse(Q) and len(Q.shape) == 2 and Q.shape[0] == Q.shape[1]:
+        Q = _symmetric_part(Q)
     operator = as_operator(Q, name="Q")
+    if isinstance(operator, Matrix) and c.ndim == 2 and c.shape[1] == 1:
+        c = c[:, 0]
     shape = getattr(operator, "shape", None)
     if isinstance(shape, tuple) and len(shape) == 2 and c.shape[:1] * 2 != shape:
         raise ValueError(f"Q must be square and match c, got shapes {shape} and {c.shape}")
+    if isinstance(operator, Matrix):
+        c = c.astype(operator.dtype)
     if isinstance(operator, Dense):
-        array, c = operator.array, c.astype(operator.dtype)
+        array = operator.array
         operator = operator.replace(array=(array + array.T) / 2)
         if convex is None and is_concrete(array) and len(array) <= 2048:
             values = np.linalg.eigvalsh((np.asarray(array) + np.asarray(array).T) / 2)

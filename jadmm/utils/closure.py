@@ -15,7 +15,9 @@ class _Program:
     def __init__(self, function: Callable[..., Any], jaxpr: Any, outputs: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         source = getattr(function, "__code__", type(function))
-        self.key = (source, str(jaxpr), outputs, tuple(_embedded(jaxpr)))
+        text = str(jaxpr)
+        rules = _derivative(jaxpr) if "custom_jvp" in text or "custom_vjp" in text else None
+        self.key = (source, text, outputs, tuple(_embedded(jaxpr)), rules)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
@@ -27,6 +29,28 @@ class _Program:
         return getattr(self.key[0], "co_name", "function")
 
 
+def _derivative(jaxpr: Any) -> Any:
+    """Identifies a jaxpr's custom derivative rules, which may close over data of their own."""
+
+    def pull_back(constants: list[Any], arguments: list[Any]) -> Any:
+        results, pull = jax.vjp(lambda a: jax.core.eval_jaxpr(jaxpr, constants, *a), arguments)
+        return pull(results)
+
+    inputs = [[atom.aval for atom in atoms] for atoms in (jaxpr.constvars, jaxpr.invars)]
+    try:
+        traced = jax.make_jaxpr(pull_back)(*inputs)
+    except (TypeError, ValueError):  # No reverse derivative, so no solver can use the rules.
+        return None
+    return str(traced), *map(_fingerprint, traced.consts), *_embedded(traced.jaxpr)
+
+
+def _fingerprint(value: Any) -> int:
+    try:
+        return hash(np.asarray(value).tobytes())
+    except TypeError:  # A tracer or a random key.
+        return id(value)
+
+
 def _embedded(jaxpr: Any) -> Iterator[Any]:
     """Identifies the values that a jaxpr holds but does not print in full."""
     for equation in jaxpr.eqns:
@@ -36,11 +60,7 @@ def _embedded(jaxpr: Any) -> Iterator[Any]:
                 if hasattr(inner, "eqns"):
                     values += getattr(inner, "consts", [])
                     yield from _embedded(inner)
-        for value in values:
-            try:
-                yield hash(np.asarray(value).tobytes())
-            except TypeError:  # A tracer or a random key.
-                yield id(value)
+        yield from map(_fingerprint, values)
 
 
 class Closure(Pytree):
