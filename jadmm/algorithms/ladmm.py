@@ -52,7 +52,8 @@ class LADMM(metrics.MetricSolver):
             return jnp.asarray(self.lipschitz, problem.dtype)
         if not problem.loss.smooth:
             return jnp.zeros((), problem.dtype)
-        return row_bound(problem) if self.lipschitz_from_rows else problem.loss.lipschitz()
+        bound = row_bound(problem) if self.lipschitz_from_rows else problem.loss.lipschitz()
+        return jnp.where(bound == 0, 1, bound)  # A loss that starts flat; zero could never grow.
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         splitting.require_composite("ladmm", problem)
@@ -101,6 +102,8 @@ class LADMM(metrics.MetricSolver):
     def requirements(self) -> list[Requirement]:
         given = {"delta": self.delta, "lipschitz": self.lipschitz}
         own = [above(name, value, 0) for name, value in given.items() if value is not None]
+        if self.beta_from_bound and self.delta is not None and self.lipschitz is not None:
+            own.append((self.delta > self.lipschitz / 2, "delta must exceed lipschitz/2"))
         return splitting.beta_requirements(self.beta) + own
 
 
@@ -231,6 +234,9 @@ def ladmm(
         from_rows,
         metric,
     )
+    for name, value in (("delta", fields[1]), ("lipschitz", fields[2])):
+        if value is not None and value.ndim:
+            raise ValueError(f"{name} must be a number, got shape {value.shape}")
     if linearize_constraint and metric != "scalar":
         raise ValueError(f'linearize_constraint needs metric="scalar", got {metric!r}')
     if keep is not None and not linearize_constraint:

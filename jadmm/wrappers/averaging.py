@@ -34,7 +34,8 @@ class Average(Wrapper):
     def advance(self, problem: Any, state: State, mean: Mean) -> tuple[State, Mean]:
         weight = 1.0 if self.weighting == "uniform" else 1 / jnp.mean(state.beta)
         state = self.inner.step(problem, state)
-        point = self.inner.answer(problem, state)
+        # A stochastic solver's answer reads all of the data, so it is taken of the average.
+        point = state if self.stochastic else self.inner.answer(problem, state)
         return state, mean.add((point.x, point.z, point.multiplier), weight)
 
     def moved(self, problem: Any, state: State, mean: Mean) -> Mean:
@@ -43,8 +44,10 @@ class Average(Wrapper):
 
     def answer(self, problem: Any, state: State) -> State:
         state, mean = peel(state)
-        x, z, multiplier = mean.value
-        return self.inner.answer(problem, state).replace(x=x, z=z, multiplier=multiplier)
+        point = dict(zip(("x", "z", "multiplier"), mean.value, strict=True))
+        if self.stochastic:
+            return self.inner.answer(problem, state.replace(**point))
+        return self.inner.answer(problem, state).replace(**point)
 
     def is_exact(self, problem: Any) -> bool:
         return False

@@ -10,23 +10,27 @@ from jax.typing import ArrayLike
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float, as_size, at_least, checked
 from jadmm.utils.control import any_lane
-from jadmm.utils.pytree import Pytree, Requirement, static, where
+from jadmm.utils.pytree import Pytree, Requirement, epsilon, static, where
 from jadmm.wrappers.base import BetaRule, steerable
 
 MAX_CHANGE = 100.0  # In one update.
 MAX_DRIFT = 1e12  # From the first β.
 SLOWDOWN = 1.3  # The growth of the wait after each change.
+LENGTHENING = 1.1  # Its growth otherwise, so that a stretch comes to span the residuals' swings.
+ROUNDINGS = 100  # Residuals this close to the precision are noise, and steer nothing.
+POOLING = 0.01  # The weight of all terms' movement in each term's secant.
 
 
 class Pacing(Pytree):
     """When β may next change, and between what bounds.
 
     Attributes:
-        wait: The steps between updates. It grows with each change, so that β settles, as the
-            convergence proofs need.
+        wait: The steps between updates. It grows, so that β settles, as the convergence proofs
+            need.
         age: The steps since the last update.
         worst: The largest residual since then.
         previous: The same for the stretch before.
+        totals: The sums of the primal and of the dual residual since the last update.
     """
 
     wait: Array
@@ -35,6 +39,7 @@ class Pacing(Pytree):
     high: Array
     worst: Array
     previous: Array
+    totals: Array
 
 
 class Periodic(BetaRule):
@@ -51,24 +56,29 @@ class Periodic(BetaRule):
         """What `propose` needs to remember from the last update."""
         return None
 
-    def propose(self, problem: Any, state: State, anchor: Any) -> Array:
+    def propose(self, problem: Any, state: State, totals: Array, anchor: Any) -> Array:
         """The factor by which β should change."""
         raise NotImplementedError
 
     def start(self, problem: Any, state: State) -> tuple[State, Any]:
         zero = jnp.zeros_like(state.primal_residual)
         low, high = state.beta / MAX_DRIFT, state.beta * MAX_DRIFT
-        pacing = Pacing(zero + self.every, zero, low, high, zero, zero + jnp.inf)
+        pacing = Pacing(
+            zero + self.every, zero, low, high, zero, zero + jnp.inf, jnp.stack([zero] * 2)
+        )
         return state, (pacing, self.anchor(state))
 
     def advance(self, problem: Any, state: State, memory: Any) -> tuple[State, Any]:
         state, (pacing, anchor) = self.inner.step(problem, state), memory
-        residual = jnp.maximum(state.primal_residual, state.dual_residual)
-        pacing = pacing.replace(age=pacing.age + 1, worst=jnp.maximum(pacing.worst, residual))
+        residuals = jnp.stack([state.primal_residual, state.dual_residual])
+        worst, totals = jnp.maximum(pacing.worst, jnp.max(residuals)), pacing.totals + residuals
+        pacing = pacing.replace(age=pacing.age + 1, worst=worst, totals=totals)
         due = pacing.age >= pacing.wait
         proposal = jax.lax.cond(
             any_lane(due),
-            lambda: jnp.broadcast_to(self.propose(problem, state, anchor), state.beta.shape),
+            lambda: jnp.broadcast_to(
+                self.propose(problem, state, totals, anchor), state.beta.shape
+            ),
             lambda: jnp.ones_like(state.beta),
         )
         factor = jnp.clip(jnp.nan_to_num(proposal, nan=1.0), 1 / MAX_CHANGE, MAX_CHANGE)
@@ -78,15 +88,18 @@ class Periodic(BetaRule):
         if not problem.convex:
             low = jnp.where(pacing.worst > 0.99 * pacing.previous, 2 * state.beta, low)
         beta = jnp.where(large, factor, 1) * state.beta
-        beta = jnp.where(due, jnp.minimum(jnp.maximum(beta, low), pacing.high), state.beta)
+        beta = jnp.minimum(jnp.maximum(beta, low), pacing.high)
+        beta = jnp.where(due & (worst > ROUNDINGS * epsilon(worst)), beta, state.beta)
         changed = jnp.any(beta != state.beta)
         restarted = Pacing(
-            wait=pacing.wait * jnp.where(changed, SLOWDOWN, jnp.ones_like(pacing.wait)),
+            wait=pacing.wait
+            * jnp.where(changed, SLOWDOWN, jnp.full_like(pacing.wait, LENGTHENING)),
             age=jnp.zeros_like(pacing.age),
             low=low,
             high=pacing.high,
             worst=jnp.zeros_like(pacing.worst),
             previous=jnp.where(changed, jnp.inf, pacing.worst),
+            totals=jnp.zeros_like(totals),
         )
         memory = where(due, (restarted, self.anchor(state)), (pacing, anchor))
         return self.steer(problem, state, beta), memory
@@ -96,8 +109,9 @@ class Periodic(BetaRule):
 
 
 class ResidualBalancing(Periodic):
-    def propose(self, problem: Any, state: State, anchor: Any) -> Array:
-        return jnp.sqrt(state.primal_residual / state.dual_residual)
+    def propose(self, problem: Any, state: State, totals: Array, anchor: Any) -> Array:
+        # On a polyhedral problem the two swing in antiphase, so one step's ratio is noise.
+        return jnp.sqrt(totals[0] / totals[1])
 
 
 class DefaultBalancing(ResidualBalancing):
@@ -110,17 +124,21 @@ class Spectral(Periodic):
     def anchor(self, state: State) -> State:
         return state.replace(memory=None, units=None, scaling=None)
 
-    def propose(self, problem: Any, state: State, anchor: State) -> Array:
+    def propose(self, problem: Any, state: State, totals: Array, anchor: State) -> Array:
         primal, dual = problem.movement(anchor, state)
+        # A term whose z or λ stands still has no finite secant: it borrows from the others.
+        primal, dual = state.beta * primal**2, dual**2 / state.beta
+        primal, dual = (a + POOLING * jnp.mean(a) for a in (primal, dual))
         # Halfway there in the logarithm, since the secant of one stretch is noisy.
-        return jnp.clip(jnp.sqrt(dual / (primal * state.beta)), 0.1, 10)
+        return jnp.clip((dual / primal) ** 0.25, 0.1, 10)
 
 
 def residual_balancing(solver: Solver, *, every: int = 10, threshold: ArrayLike = 3.0) -> Solver:
     """Multiplies β by √(primal/dual residual), when that is further than `threshold` from 1.
 
-    The first wait between updates is `every` steps, and each change lengthens it. On a nonconvex
-    problem β also doubles, and never falls again, whenever the residuals stop falling.
+    The residuals are summed over the steps since the last update. The first wait is `every` steps,
+    and later ones are longer. On a nonconvex problem β also doubles, and never falls again,
+    whenever the residuals stop falling.
 
     >>> import jadmm
     >>> solver = residual_balancing(jadmm.admm(beta=1e-4))

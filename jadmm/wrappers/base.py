@@ -127,6 +127,8 @@ def steerable(name: str, solver: Any, *, stochastic: bool = False) -> Solver:
     """Checks the first argument of a rule for β, and removes its fallback rule if it has one."""
     solver = _without_fallback(inner_solver(name, solver, stochastic=stochastic))
     if not solver.has_free_beta:
+        while isinstance(solver, Wrapper) and not solver.inner.has_free_beta:
+            solver = solver.inner  # Down to the layer that is in the way.
         raise TypeError(
             f"{name} steers β, but {type(solver).__name__} sets its own; "
             "wrap one rule around an algorithm such as admm, ladmm or ladmpsap"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -64,11 +65,11 @@ class AdaptivePenalty(Growth):
 
 class Scheduled(BetaRule):
     schedule: Closure
+    first: Array
 
     def _beta(self, state: State) -> Array:
-        return jnp.broadcast_to(self.schedule(state.count), state.beta.shape).astype(
-            state.beta.dtype
-        )
+        beta = jnp.broadcast_to(self.schedule(state.count), state.beta.shape)
+        return beta.astype(state.beta.dtype)
 
     def start(self, problem: Any, state: State) -> tuple[State, None]:
         return self.inner.with_beta(problem, state, self._beta(state)), None
@@ -76,6 +77,9 @@ class Scheduled(BetaRule):
     def advance(self, problem: Any, state: State, memory: None) -> tuple[State, None]:
         state = self.inner.step(problem, state)
         return self.steer(problem, state, self._beta(state)), None
+
+    def requirements(self) -> list[Requirement]:
+        return [above("the schedule's first beta", self.first, 0)]
 
 
 def geometric(
@@ -119,4 +123,9 @@ def scheduled(solver: Solver, schedule: Callable[[Array], ArrayLike]) -> Solver:
     Passing the schedule as an algorithm's `beta` does the same.
     """
     solver = steerable("scheduled", solver, stochastic=True)
-    return Scheduled(solver, closure(lambda n: jnp.asarray(schedule(n)), jnp.zeros((), jnp.int32)))
+    if not callable(schedule):
+        raise TypeError(f"schedule must be a function of the step count, got {schedule!r}")
+    start = jnp.zeros((), jnp.int32)
+    with jax.numpy_dtype_promotion("standard"):  # optax multiplies the integer count by floats.
+        traced = closure(lambda count: jnp.asarray(schedule(count)), start)
+    return checked(Scheduled(solver, traced, as_float("beta", traced(start))))

@@ -61,7 +61,8 @@ class Stages(BetaRule):
             mean = Mean(x, jnp.zeros_like(stage.index))
             return self.enter(problem, state, stage.replace(mean=mean, index=stage.index + 1))
 
-        finished = (stage.mean.weight >= stage.length) & (stage.index < self.count)
+        # The margin keeps a length such as 4·√2·√2 from rounding up to 9.
+        finished = (stage.mean.weight >= stage.length - 1e-3) & (stage.index < self.count)
         return when(finished, next_stage, (state, stage))
 
     def enter(self, problem: Any, state: State, stage: Stage) -> tuple[State, Stage]:
