@@ -107,23 +107,34 @@ def _start_eagerly(request: Request) -> Run:
     return start(request, validate=False)  # Concrete input was checked as it was built.
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def _continue_eagerly(request: Request, run: Run, pause_at: Array) -> tuple[Run, Solution]:
-    run = driver.advance(request.problem, *request.resolved(), run, pause_at)
-    return run, conclude(request, run).replace(state=None)
+def _continue_eagerly(
+    request: Request, run: Run, pause_at: Array, in_opening: bool
+) -> tuple[Run, Solution, Array]:
+    """Also returns whether the solver's opening, which is quicker to compile, has just ended."""
+    solver, limits = request.resolved()
+    opening = solver.opening() if in_opening else None
+    if opening is not None:
+        solver = opening[0]
+        pause_at = jnp.minimum(pause_at, run.iterations + opening[1] - run.state.count)
+    run = driver.advance(request.problem, solver, limits, run, pause_at)
+    ended = jnp.asarray(opening is not None and run.state.count >= opening[1])
+    return run, conclude(request, run).replace(state=None), ended
 
 
 def _solve_eagerly(request: Request, show: bool) -> Solution:
     """The same rounds as `_solve_traced`, in stretches, so that Python can be interrupted."""
     run, request = _start_eagerly(request), request.replace(init=None, key=None)
-    done, stretch = 0, 32
+    done, stretch, in_opening = 0, 32, True
     with progress.watching(show) as display:
         while True:
             began, pause_at = time.perf_counter(), np.int32(min(done + stretch, 2**31 - 1))
-            run, solution = _continue_eagerly(request, run, pause_at)
+            run, solution, ended = _continue_eagerly(request, run, pause_at, in_opening)
             display(run)
             if int(run.status) != driver.RUNNING:
                 return solution.replace(state=run.state)
             speed = PAUSE_SECONDS / (time.perf_counter() - began)
             done, stretch = int(run.iterations), max(1, int(stretch * min(speed, 16)))
+            if ended:  # The later steps may be far dearer than those just timed.
+                in_opening, stretch = False, 1
