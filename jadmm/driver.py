@@ -8,7 +8,6 @@ state, so the iterates do not depend on `tol`, `max_iter` or where a solve was i
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from jadmm.problems.base import Certificate, Problem
 from jadmm.solution import Status
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
+from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, epsilon, vdot, where
 
 RUNNING = -1
@@ -81,7 +81,7 @@ def advance(
             observe(run)
         return run
 
-    return jax.lax.while_loop(unfinished, one_round, run)
+    return loops.while_loop(unfinished, one_round, run)
 
 
 def _estimate(state: State) -> Array:
@@ -114,7 +114,7 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
         return new, iterations + 1, stopped, pause
 
     start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)
-    state, iterations, stopped, _ = jax.lax.while_loop(
+    state, iterations, stopped, _ = loops.while_loop(
         lambda carry: (carry[1] < due) & ~carry[3], step, start
     )
     return run.replace(state=state, iterations=iterations), stopped

@@ -20,7 +20,7 @@ from jadmm.problems import Composite, direct
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, as_float, as_size, checked, one_of, optional_float
 from jadmm.utils.control import backtrack
-from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, vdot
+from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, sums, where
 
 MAX_TRIALS = 200
 
@@ -32,12 +32,14 @@ class Memory(Pytree):
         gradient: ∇f(x).
         recent: The last objectives, newest first.
         guess: The first β of the next search.
+        cautious: The last three of the larger Barzilai-Borwein estimates.
         maps: What the proximal maps carry.
     """
 
     gradient: Array
     recent: Array
     guess: Array
+    cautious: Array
     maps: Tree
 
 
@@ -64,7 +66,9 @@ class GIST(Solver):
             raise TypeError(f"gist needs {cause}; use admm, ladmm or the default solver")
         typical = jnp.mean(state.units.curvature / self._metric(problem, state))
         beta = typical if self.beta is None else jnp.asarray(self.beta, problem.dtype)
-        memory = Memory(state.x, state.x, beta, direct.init_memory(problem, state.x))
+        memory = Memory(
+            state.x, state.x, beta, jnp.zeros(3, beta.dtype), direct.init_memory(problem, state.x)
+        )
         state = state.replace(beta=beta, memory=memory)
         return self.with_point(problem, state, state.x, state.z, state.multiplier)
 
@@ -84,11 +88,7 @@ class GIST(Solver):
             _trial, operands, old.guess, growth, MAX_TRIALS
         )
         step, change = x - state.x, gradient - old.gradient
-        guess = old.guess if self.rule == "constant" else beta
-        if self.rule == "barzilai_borwein":
-            bend, length = vdot(step, change), vdot(step, metric * step)
-            guess = jnp.where(bend > 0, bend / jnp.where(bend > 0, length, 1), beta / growth)
-            guess = jnp.where(length > 0, jnp.maximum(guess, 1e-6 * beta), beta)
+        guess, cautious = self._guess(old, beta, metric, step, change)
         recent = jnp.append(objective, old.recent[:-1])
         residual = state.units.dual(change - beta * metric * step, gradient)
         return state.replace(
@@ -99,8 +99,25 @@ class GIST(Solver):
             primal_residual=jnp.zeros_like(beta),
             dual_residual=jax.lax.stop_gradient(residual),
             count=state.count + 1,
-            memory=Memory(gradient, recent, guess, maps),
+            memory=Memory(gradient, recent, guess, cautious, maps),
         )
+
+    def _guess(
+        self, old: Memory, beta: Array, metric: Array, step: Array, change: Array
+    ) -> tuple[Array, Array]:
+        """The next search's first β, and the new `cautious`."""
+        if self.rule in ("constant", "last"):
+            return old.guess if self.rule == "constant" else beta, old.cautious
+        moving = jnp.where(step == 0, 0, change)
+        bend, length, steep = sums(step * change, metric * step**2, moving**2 / metric)
+        guess, cautious = bend / length, jnp.append(steep / bend, old.cautious[:-1])
+        if self.rule == "adaptive":
+            # The estimates disagree when the step mixed curvatures. Short steps then damp the
+            # steep directions, after which a long one is safe.
+            guess = jnp.where(guess < cautious[0] / 2, jnp.max(cautious), guess)
+        fallback = jnp.where(length > 0, beta / self.factor, beta)
+        found = jnp.maximum(guess, 1e-6 * beta), cautious
+        return where(bend > 0, found, (fallback, old.cautious))
 
     def coordinates(self, problem: Composite, state: State) -> Tree:
         return jnp.sqrt(self._metric(problem, state)) * state.x
@@ -123,11 +140,11 @@ def _trial(operands: Any, beta: Array) -> tuple[Array, tuple]:
     new, multiplier, maps = direct.prox(problem, x - step * memory.gradient, step, memory.maps)
     value, gradient = problem.smooth(new)
     objective, reference = value + problem.penalty(new), jnp.max(memory.recent)
-    length = vdot(new - x, (new - x) / step)
+    length, bend = sums((new - x) ** 2 / step, (new - x) * (gradient - memory.gradient))
     lower = objective <= reference - sigma / 2 * length
     # Near the solution rounding hides the decrease, but the gradients still show a short step.
     hidden = objective <= reference + 64 * epsilon(x) * abs(reference)
-    short = vdot(new - x, gradient - memory.gradient) <= length
+    short = bend <= length
     accepted = (
         (lower & jnp.isfinite(objective)) | (hidden & short) | (length == 0) | jnp.isnan(reference)
     )
@@ -150,8 +167,8 @@ def gist(
 
     Args:
         beta: The first inverse step; by default the loss's mean curvature.
-        rule: Each search's first guess: "barzilai_borwein", the "last" accepted β, or the
-            "constant" first one.
+        rule: Each search's first guess: "barzilai_borwein"; "adaptive", which alternates the two
+            Barzilai-Borwein estimates; the "last" accepted β; or the "constant" first one.
         window: The number of past objectives that a step may be compared with; 1 is monotone.
         factor: The growth of β within a search.
         sigma: The share of the predicted decrease that a step must achieve.
@@ -162,7 +179,7 @@ def gist(
     >>> print(solve(composite(losses.squared_distance([0.0, 1.0, 5.0, 6.0]), tv), gist()).x)
     [1. 1. 5. 5.]
     """
-    one_of("rule", rule, "barzilai_borwein", "last", "constant")
+    one_of("rule", rule, "barzilai_borwein", "adaptive", "last", "constant")
     beta = optional_float("beta", beta)
     if beta is not None and beta.ndim:
         raise ValueError(f"gist's beta must be a number, got shape {beta.shape}")

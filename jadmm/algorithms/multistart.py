@@ -12,6 +12,7 @@ from jax import Array
 
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, where
 
@@ -78,7 +79,7 @@ class MultiStart(Solver):
             far = jnp.maximum(new.primal_residual, new.dual_residual) > epsilon(new.x) ** 0.45
             return (new.count == state.count) | (far & (new.count - state.count < steps))
 
-        return jax.lax.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)
+        return loops.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)
 
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
         x = problem.loss.start()
@@ -93,12 +94,12 @@ class MultiStart(Solver):
         def one_round(run: State, progress: Array) -> tuple[State, None]:
             beta = unit * first * (LAST_BETA / first) ** jnp.maximum(1.5 * progress - 0.5, 0)
             run = self.explorer.with_beta(problem, run, beta)
-            return jax.lax.fori_loop(
+            return loops.fori_loop(
                 0, ROUND_LENGTH, lambda _, s: self.explorer.step(problem, s), run
             ), None
 
         start = self.explorer.prepare(problem, blank, None)
-        run, _ = jax.lax.scan(one_round, start, jnp.linspace(0, 1, ROUNDS, dtype=x.dtype))
+        run, _ = loops.scan(one_round, start, jnp.linspace(0, 1, ROUNDS, dtype=x.dtype))
         fresh = self.descent.prepare(
             problem, blank.replace(x=run.x, z=run.z, multiplier=run.multiplier), None
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from jadmm.algorithms.admm import admm
-from jadmm.algorithms.dual_gradient import DualGradient
+from jadmm.algorithms.primal_dual import PrimalDual
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
 from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart
@@ -96,16 +96,17 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
         return newton, newton
     if newton is not None and order <= DENSE_CHOICE:
         return cheap, newton
-    return cheap, _splitting() if isinstance(cheap.solver, DualGradient) else None
+    return cheap, _splitting() if isinstance(cheap.solver, PrimalDual) else None
 
 
 def _first_order(problem: Composite) -> Method:
     if problem.loss.smooth and direct.order(problem) is not None:
-        return Method(gist(equilibrate=True), 300)
+        rule = "adaptive" if direct.is_entrywise(problem) else "barzilai_borwein"
+        return Method(gist(rule=rule, equilibrate=True), 300)
     operators = [term.operator for term in problem.terms]
     on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
     if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
-        return Method(DualGradient(), 200)
+        return Method(PrimalDual(), 200)
     return _splitting()
 
 

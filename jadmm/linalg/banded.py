@@ -8,6 +8,7 @@ from jax import Array
 
 from jadmm.linalg.base import Factor, total_apply
 from jadmm.operators.gram import Gram
+from jadmm.utils import loops
 from jadmm.utils.pytree import epsilon
 
 
@@ -36,8 +37,8 @@ class Banded(Factor):
             value = row[1] - sum(row[0][k] * solved[k] for k in range(width))
             return (value, *solved[:-1]), value
 
-        _, half = jax.lax.scan(forward, zeros, (self.below, rhs.ravel()))
-        _, x = jax.lax.scan(backward, zeros, (self.below, half / self.pivots), reverse=True)
+        _, half = loops.scan(forward, zeros, (self.below, rhs.ravel()))
+        _, x = loops.scan(backward, zeros, (self.below, half / self.pivots), reverse=True)
         return x.reshape(rhs.shape)
 
 
@@ -60,7 +61,5 @@ def banded(grams: Sequence[Gram], shift: Array, like: Array, width: int) -> Fact
         taken = jnp.pad(taken[1:, 1:], (0, 1)) + column[:, None] * entries[None, 1:]
         return taken, (column, pivot)
 
-    _, (below, pivots) = jax.lax.scan(
-        eliminate, jnp.zeros((width, width), like.dtype), (band, least)
-    )
+    _, (below, pivots) = loops.scan(eliminate, jnp.zeros((width, width), like.dtype), (band, least))
     return Banded(below, pivots)

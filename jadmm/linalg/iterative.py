@@ -8,6 +8,7 @@ from jax import Array
 
 from jadmm.linalg.base import Factor, total_apply
 from jadmm.operators.gram import Gram
+from jadmm.utils import loops
 from jadmm.utils.pytree import ratio, static, vdot
 
 
@@ -44,7 +45,7 @@ class ConjugateGradients(Factor):
 
         direction = self.preconditioner.solve(rhs)
         size = vdot(rhs, direction)
-        return jax.lax.while_loop(
+        return loops.while_loop(
             lambda carry: (carry[3] > self.tolerance**2 * size) & (carry[4] < self.max_iter),
             step,
             (jnp.zeros_like(rhs), rhs, direction, size, jnp.zeros((), jnp.int32)),

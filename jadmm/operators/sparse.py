@@ -15,6 +15,7 @@ from jax import Array
 
 from jadmm.operators.base import along_rows, check_leading, tabulate
 from jadmm.operators.dense import Matrix
+from jadmm.utils import loops
 from jadmm.utils.checks import as_float, finite, is_concrete
 from jadmm.utils.pytree import Pytree, Requirement, static
 
@@ -23,7 +24,7 @@ CHUNK_COST = 3  # Adding a chunk to its row costs about as much as this many ent
 MAX_GRAM_COLUMNS = 4096
 
 
-def take(x: Array, index: Array) -> Array:
+def take(x: Array, index: Any) -> Array:
     """x[index] for indices known to be in range."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -46,13 +47,16 @@ class Chunks(Pytree):
     ordered: bool = static(default=True)
 
     def multiply(self, x: Array) -> Array:
+        # The barriers keep XLA from repeating the gathers in every kernel that reads the result,
+        # and the arithmetic that made x in every gather.
+        x = jax.lax.optimization_barrier(x)
         # Unrolled, the sum fuses with the gathers; a reduction would write them to memory first.
         sums = sum(
             along_rows(self.values[:, k], x) * take(x, self.columns[:, k])
             for k in range(self.values.shape[1])
         )
         if self.rows is None:
-            return jnp.asarray(sums)
+            return jax.lax.optimization_barrier(sums)
         return (
             jnp.zeros((self.height, *x.shape[1:]), x.dtype)
             .at[self.rows]
@@ -71,7 +75,7 @@ class Sparse(Matrix):
     Attributes:
         by_row: The chunks of A.
         by_column: The chunks of Aᵀ.
-        pairs: (2, count), the chunks i <= j of `by_row` that share a row; None if too many.
+        pairs: (2, count), the chunks i < j of `by_row` that share a row; None if too many.
     """
 
     by_row: Chunks
@@ -100,29 +104,51 @@ class Sparse(Matrix):
         if self.pairs is None:
             like = jnp.zeros(size, weight.dtype)
             return tabulate(lambda x: self.adjoint(weight * self.apply(x)), like)
-        width = chunks.values.shape[1]
         weight = weight if chunks.rows is None else take(weight, chunks.rows)
-
-        def add(total: Array, pairs: Array) -> tuple[Array, None]:
-            first, second = jnp.maximum(pairs, 0)
-            share = jnp.where(first == second, 0.5, 1.0) * take(weight, first)
-            left = jnp.where(pairs[0] < 0, 0, share)[:, None] * take(chunks.values, first)
-            products = left[:, :, None] * take(chunks.values, second)[:, None, :]
-            rows, columns = take(chunks.columns, first), take(chunks.columns, second)
-            index = rows[:, :, None] * size + columns[:, None, :]
-            at = total.at[index.ravel()]
-            options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-            return at.add(products.ravel(), **options), None
-
-        count = self.pairs.shape[1]
-        batch = min(count, 2**15 // width**2)  # Small enough for the products to stay in cache.
-        padded = jnp.pad(self.pairs, ((0, 0), (0, -count % batch)), constant_values=-1)
-        batches = padded.reshape(2, -1, batch).swapaxes(0, 1)
-        half, _ = jax.lax.scan(add, jnp.zeros(size * size, weight.dtype), batches)
+        width, (first, second) = chunks.values.shape[1], self.pairs
+        # Half of the matrix comes from the pairs within each chunk, taken as cyclic shifts, and
+        # from the pairs across the chunks of a row; the other half is its transpose.
+        shares = [0.5 if 2 * shift in (0, width) else 1.0 for shift in range(width // 2 + 1)]
+        half = jnp.zeros(size * size, weight.dtype)
+        own = chunks.values, chunks.columns
+        half = _add_products(half, size, weight, own, own, shares)
+        if len(first):
+            left, right = (jax.tree.map(lambda a, i=i: take(a, i), own) for i in (first, second))
+            half = _add_products(half, size, take(weight, first), left, right, [1.0] * width)
         return half.reshape(size, size) + half.reshape(size, size).T
 
     def requirements(self) -> list[Requirement]:
         return [finite(self.name, self.by_row.values)]
+
+
+def _add_products(
+    total: Array, size: int, weight: Array, left: tuple, right: tuple, shares: list[float]
+) -> Array:
+    """Adds weight·left[k]·right[k + shift]·shares[shift] at the entry that their columns name."""
+    count, width = left[0].shape
+    batch = min(count, 1024)  # Small enough for the products to stay in cache.
+
+    def add_batch(k: Array, total: Array) -> Array:
+        start = jnp.minimum(k * batch, count - batch)  # The last batch overlaps the one before.
+        fresh = start + jnp.arange(batch, dtype=start.dtype) >= k * batch
+        scale, values, rows, others, columns = (
+            jax.lax.dynamic_slice_in_dim(array, start, batch).T for array in (weight, *left, *right)
+        )
+        values, rows = jnp.where(fresh, scale, 0)[None] * values, size * rows.astype(jnp.uint32)
+        others, columns = jnp.tile(others, (2, 1)), jnp.tile(columns.astype(jnp.uint32), (2, 1))
+        flat = [array.ravel() for array in (values, rows, others, columns)]
+
+        def add_shift(shift: Array, total: Array) -> Array:
+            others, columns = (
+                jax.lax.dynamic_slice_in_dim(array, shift * batch, width * batch)
+                for array in flat[2:]
+            )
+            products = jnp.asarray(shares, total.dtype)[shift] * flat[0] * others
+            return total.at[flat[1] + columns].add(products, mode="promise_in_bounds")
+
+        return loops.fori_loop(0, len(shares), add_shift, total)
+
+    return loops.fori_loop(0, -(-count // batch), add_batch, total)
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -191,7 +217,8 @@ def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
     shift = (np.cumsum(counts) - counts) * width - csr.indptr[:-1]
     slots = np.arange(csr.nnz) + np.repeat(shift, lengths)
     values = np.zeros((counts.sum(), width), csr.dtype)
-    columns = np.zeros(values.shape, np.int32)
+    # Narrow unsigned indices save bandwidth, and half of the bounds check that XLA always makes.
+    columns = np.zeros(values.shape, np.uint16 if csr.shape[1] < 2**16 else np.uint32)
     values.ravel()[slots], columns.ravel()[slots] = csr.data, csr.indices
     rows = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), counts)
     return Chunks(as_float(name, values), *jax.device_put((columns, rows)), height), counts
@@ -199,9 +226,9 @@ def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
 
 def _pairs(counts: np.ndarray) -> Array | None:
     total = counts.sum()
-    if (counts * (counts + 1) // 2).sum() > 8 * total:
+    if (counts * (counts - 1) // 2).sum() > 4 * total:
         return None
-    partners = np.repeat(np.cumsum(counts), counts) - np.arange(total)
+    partners = np.repeat(np.cumsum(counts), counts) - np.arange(total) - 1
     first = np.repeat(np.arange(total), partners)
     offset = np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
-    return jax.device_put(np.stack([first, first + offset]).astype(np.int32))
+    return jax.device_put(np.stack([first, first + offset + 1]).astype(np.int32))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
+from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon
 
 # A poor guess is corrected one jump a pass, but a cold start bisects: give the guess up in time.
@@ -29,14 +31,14 @@ def _run_means(values: Array, runs: Array) -> Array:
 
 def _fit(v: Array, bounds: Array, jumps: Array) -> tuple[Array, Array]:
     """The x whose multiplier equals `bounds` at the jumps, and that multiplier less `bounds`."""
-    runs = jnp.cumsum(jnp.pad(jumps, (1, 0)).astype(jnp.int32))
+    runs = running_sum(jnp.pad(jumps, (1, 0)).astype(jnp.int32))
     target = v + jnp.diff(jnp.pad(bounds, 1))
     x = _run_means(target, runs)
     excess = x - target
     if v.dtype == jnp.float32:  # A second pass removes the rounding of long sums.
         error = _run_means(excess, runs)
         x, excess = x - error, excess - error
-    return x, jnp.cumsum(excess)
+    return x, running_sum(excess)
 
 
 @jax.custom_jvp
@@ -68,7 +70,7 @@ def total_variation_prox(v: Array, w: Array, signs: Array) -> tuple[Array, Array
         return x, dual, new, urgent > 0, count + 1
 
     start = (v, signs, signs, jnp.asarray(True), jnp.zeros((), jnp.int32))
-    x, dual, signs, _, _ = jax.lax.while_loop(
+    x, dual, signs, _, _ = loops.while_loop(
         lambda carry: carry[3] & (carry[4] < MAX_PASSES), one_pass, start
     )
     return x, dual, signs

@@ -14,9 +14,11 @@ from jax import Array
 
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Term
+from jadmm.penalties.entrywise import Magnitude
+from jadmm.penalties.groups import L21, Segments
 from jadmm.problems.base import Certificate
 from jadmm.state import State
-from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, vdot
+from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, sums, vdot
 
 if TYPE_CHECKING:
     from jadmm.problems.composite import Composite
@@ -44,14 +46,16 @@ class Units(Pytree):
 
     def dual(self, residual: Array, gradient: Array) -> Array:
         """The relative size of a stationarity residual."""
-        return ratio(self.size(residual), self.size(gradient) + self.floor)
+        top, bottom = map(jnp.sqrt, sums(*(g * g / self.curvature for g in (residual, gradient))))
+        return ratio(top, bottom + self.floor)
 
     def primal(self, images: Sequence[Array], z: Sequence[Array], gradient: Array) -> Array:
         """The relative size of the differences F x − z."""
-        gap = size = jnp.zeros((), gradient.dtype)
-        for image, copy, step in zip(images, z, self.steps, strict=True):
-            gap, size = gap + jnp.sum((image - copy) ** 2 / step), size + jnp.sum(copy**2 / step)
-        return ratio(jnp.sqrt(gap), jnp.sqrt(size) + self.size(gradient) + self.floor)
+        gaps = [(u - copy) ** 2 / t for u, copy, t in zip(images, z, self.steps, strict=True)]
+        sizes = [copy**2 / t for copy, t in zip(z, self.steps, strict=True)]
+        force, *totals = sums(gradient**2 / self.curvature, *gaps, *sizes)
+        gap, size = (sum(part, 0 * force) for part in (totals[: len(z)], totals[len(z) :]))
+        return ratio(jnp.sqrt(gap), jnp.sqrt(size) + jnp.sqrt(force) + self.floor)
 
 
 def floor_share(like: Array) -> float:
@@ -66,7 +70,7 @@ def _positive(values: Array) -> Array:
     return jnp.where(values == 0, jnp.where(mean == 0, 1, mean), values)
 
 
-def _natural_step(split: Term, curvature: Array) -> Array:
+def natural_step(split: Term, curvature: Array) -> Array:
     is_identity = isinstance(split.operator, Identity)
     rows = 1 / curvature if is_identity else _positive(split.operator.row_norms(1 / curvature))
     return rows if split.penalty.entrywise else geometric_mean(rows)
@@ -81,7 +85,7 @@ def units(problem: "Composite", x0: Array | None = None) -> Units:
     """The problem's units; `x0` sets the floor only if the default start is stationary."""
     loss, start = problem.loss, problem.loss.start()
     curvature = _positive(abs(loss.curvature().diagonal(start)))
-    found = Units(curvature, curvature, tuple(_natural_step(s, curvature) for s in problem.splits))
+    found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
     size = found.size(loss.grad(start))
     if x0 is not None:
         size = jnp.where(size == 0, found.size(loss.grad(x0)), size)
@@ -94,31 +98,41 @@ def certificate_step(split: Term, step: Array) -> Array:
     return step if split.penalty.convex else step * floor_share(step)
 
 
+def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tuple[Array, Array]:
+    """A z and a λ ∈ ∂r(z), one proximal step from F x and the solver's multiplier."""
+    penalty, step = split.penalty, certificate_step(split, step)
+    point = image + step * dual
+    z = penalty.prox(point, step)
+    dual = (point - z) / step
+    if isinstance(penalty, Magnitude | Segments | L21):
+        # Smooth away from zero. A weight too small to survive the subtraction still counts there.
+        dual = jnp.where(z == 0, dual, jax.grad(penalty.value)(z))
+    return z, dual
+
+
 def certify(
     problem: "Composite", x: Array, multiplier: Sequence[Array], units: Units
 ) -> Certificate:
     """Measures how far x and the multipliers are from optimal."""
-    value, gradient = problem.smooth(x)
-    objective, magnitude, slack = value, abs(value), jnp.zeros_like(value)
+    objective, gradient = problem.smooth(x)
+    magnitude, penalty, slack = abs(objective), jnp.zeros_like(objective), jnp.zeros_like(objective)
     images, copies, forces = problem.split(x), [], []
-    for split, image, dual, step in zip(
-        problem.splits, images, multiplier, units.steps, strict=True
-    ):
-        penalty, step = split.penalty, certificate_step(split, step)
-        point = image + step * dual
-        z = penalty.prox(point, step)
-        dual = (point - z) / step
+    for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
+        z, dual = consistent_pair(split, image, multiplier[i], units.steps[i])
         copies.append(z)
         forces.append(split.operator.adjoint(dual))
-        if penalty.constraint:
+        if split.penalty.constraint:
             slack += abs(vdot(dual, image - z))
             continue
-        value = penalty.value(image)
+        value, ideal = split.penalty.value(image), split.penalty.value(z)
         objective, magnitude = objective + value, magnitude + abs(value)
-        if penalty.convex:  # What the objective loses by the difference between F x and z.
-            slack += abs(value - penalty.value(z) - vdot(dual, image - z))
+        if i < len(problem.terms):
+            penalty += abs(ideal)
+        if split.penalty.convex:  # What the objective loses by the difference between F x and z.
+            slack += abs(value - ideal - vdot(dual, image - z))
     if not problem.loss.smooth:
         gradient = forces.pop()
+    units = _lowered(problem, units, x, magnitude, penalty)
 
     # Each entry's residual is set against the forces on that entry, so none hides behind another.
     typical = (units.size(gradient) + units.floor) * jnp.sqrt(units.curvature / x.size)
@@ -127,6 +141,23 @@ def certify(
         units.primal(images, copies, gradient), ratio(slack, magnitude + units.floor**2 / x.size)
     )
     return Certificate(x, objective, primal_residual, dual_residual)
+
+
+def _lowered(
+    problem: "Composite", units: Units, x: Array, objective: Array, penalty: Array
+) -> Units:
+    """Lowers the floor where it could hide the pull of a faint penalty.
+
+    Along a direction in which the loss is flat, a residual r can leave a gap of about r·‖x‖, and
+    one as large as the penalty's own slope can leave any gap. A diagonal Hessian has no such
+    direction.
+    """
+    if isinstance(getattr(problem.loss, "design", None), Identity):
+        return units
+    reach = norm(problem.penalized(jnp.sqrt(units.curvature) * x))
+    allowed = jnp.minimum(20 * objective, 5 / floor_share(x) * penalty)
+    binds = (penalty > 0) & (allowed < reach * units.floor)
+    return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, reach, 1), units.floor))
 
 
 def infeasible(problem: "Composite", state: State) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Penalty
+from jadmm.utils import loops
 
 if TYPE_CHECKING:
     from jadmm.problems.composite import Composite
@@ -55,7 +56,7 @@ def components(heads: Array, tails: Array, size: int) -> Array:
             return pair[0][pair[0]], pair[0]
 
         start = (labels, labels - 1)
-        return jax.lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), jump, start)[0]
+        return loops.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), jump, start)[0]
 
     def merge(labels: Array) -> Array:
         left, right = labels[heads], labels[tails]
@@ -66,7 +67,7 @@ def components(heads: Array, tails: Array, size: int) -> Array:
         return jnp.any(labels[heads] != labels[tails])
 
     heads, tails = jnp.clip(heads, 0, size - 1), jnp.clip(tails, 0, size - 1)
-    return jax.lax.while_loop(apart, merge, jnp.arange(size, dtype=jnp.int32))
+    return loops.while_loop(apart, merge, jnp.arange(size, dtype=jnp.int32))
 
 
 def _level(values: Array, labels: Array) -> Array:
@@ -94,5 +95,5 @@ def _project(x: Array, constraints: list[Penalty]) -> Array:
 
     constraints = jax.lax.stop_gradient(constraints)
     start = jax.lax.stop_gradient(x)
-    inside, _ = jax.lax.while_loop(broken, lambda c: (sweep(c[0]), c[1] + 1), (start, 0))
+    inside, _ = loops.while_loop(broken, lambda c: (sweep(c[0]), c[1] + 1), (start, 0))
     return inside + (x - start)

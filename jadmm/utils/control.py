@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
 from jadmm.utils.pytree import where, zeros_from
 
 T = TypeVar("T")
@@ -31,7 +32,7 @@ def when(flag: Array, update: Callable[[T], T], value: T) -> T:
     steps where some lane asks for it.
     """
     flag = jnp.asarray(flag)
-    return jax.lax.cond(any_lane(flag), lambda: where(flag, update(value), value), lambda: value)
+    return loops.cond(any_lane(flag), lambda: where(flag, update(value), value), lambda: value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -59,7 +60,7 @@ def _search(trial: Any, operands: Any, start: Array, growth: Array, limit: Array
 
     accepted, blank = zeros_from(trial, operands, start)
     first = (start, blank, jnp.zeros((), jnp.int32), accepted)
-    return jax.lax.while_loop(lambda c: (c[2] == 0) | (~c[3] & (c[2] < limit)), attempt, first)
+    return loops.while_loop(lambda c: (c[2] == 0) | (~c[3] & (c[2] < limit)), attempt, first)
 
 
 @backtrack.defjvp

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
+
 
 def running_sum(values: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
     """The prefix sums along the first axis; or the prefix maxima of nonnegative values.
@@ -19,7 +21,7 @@ def running_sum(values: Array, combine: Callable[[Array, Array], Array] = jnp.ad
             total = combine(total, value)
             return total, total
 
-        return jax.lax.scan(step, jnp.zeros(values.shape[1:], values.dtype), values)[1]
+        return loops.scan(step, jnp.zeros(values.shape[1:], values.dtype), values)[1]
 
     parallel = jax.lax.cumsum if combine is jnp.add else jax.lax.cummax
     return jax.lax.platform_dependent(values, cpu=sequential, default=parallel)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -115,6 +116,27 @@ def vdot(left: Tree, right: Tree) -> Array:
     """The inner product of two pytrees; zero if they have no leaves."""
     products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
     return functools.reduce(jnp.add, products) if products else jnp.asarray(0.0)
+
+
+def sums(*arrays: Array) -> list[Array]:
+    """The sum of each array, not differentiable.
+
+    Small arrays of one shape share a kernel. XLA would compile three for each sum on a CPU, and
+    those make up most of the time of a first call.
+    """
+    arrays, totals = jax.lax.stop_gradient(arrays), {}
+    for shape in dict.fromkeys(array.shape for array in arrays):
+        group = {i: array for i, array in enumerate(arrays) if array.shape == shape}
+        if len(group) == 1 or not 0 < math.prod(shape) <= 2**14:
+            totals.update({i: jnp.sum(array) for i, array in group.items()})
+            continue
+        operands = tuple(group.values())
+        zeros = tuple(jnp.zeros((), operand.dtype) for operand in operands)
+        add = functools.partial(jax.tree.map, jnp.add)
+        totals.update(
+            zip(group, jax.lax.reduce(operands, zeros, add, range(len(shape))), strict=True)
+        )
+    return [totals[i] for i in range(len(arrays))]
 
 
 def norm(tree: Tree) -> Array:

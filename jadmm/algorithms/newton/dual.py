@@ -21,6 +21,7 @@ from jadmm.linalg.dense import dense
 from jadmm.operators.sparse import take
 from jadmm.problems import Composite, direct
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import Pytree, Tree, epsilon, vdot
 
@@ -173,4 +174,4 @@ def _sandwich(
         return total + jnp.tensordot(share[:, None] * rows, rows, (0, 0))
 
     zeros = jnp.zeros((columns.shape[1],) * 2, columns.dtype)
-    return jax.lax.fori_loop(jnp.int32(0), (rank[-1] + batch - 1) // batch, add, zeros)
+    return loops.fori_loop(jnp.int32(0), (rank[-1] + batch - 1) // batch, add, zeros)

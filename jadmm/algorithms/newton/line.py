@@ -6,10 +6,10 @@ Near a solution the function's values drown in rounding long before its slope do
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
 from jadmm.utils.pytree import epsilon, where, zeros_from
 
 MAX_TRIALS = 80
@@ -41,4 +41,4 @@ def line_minimum(
     one = jnp.ones_like(initial)
     low, high = (0 * one, initial - target), (one, one)
     start = (one, zeros_from(slope, one)[1], one, low, high, jnp.int32(0), jnp.asarray(False))
-    return jax.lax.while_loop(lambda carry: ~carry[-1], trial, start)[:2]
+    return loops.while_loop(lambda carry: ~carry[-1], trial, start)[:2]

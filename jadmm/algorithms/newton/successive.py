@@ -21,6 +21,7 @@ from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite
 from jadmm.problems.optimality import certificate_step
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot
 
 MAX_HALVINGS = 40
@@ -145,7 +146,7 @@ class Successive(Solver):
             far = jnp.maximum(inner.primal_residual, inner.dual_residual) > target
             return (steps == 0) | (far & (steps < self.inner_steps))
 
-        return jax.lax.while_loop(unfinished, lambda s: self.inner.step(model, s), start)
+        return loops.while_loop(unfinished, lambda s: self.inner.step(model, s), start)
 
     def is_exact(self, problem: Any) -> bool:
         return self.inner.is_exact(problem) and problem.loss.quadratic
@@ -215,7 +216,7 @@ def _step_length(
         return t, value, gradient, accepted | (t < 2.0**-MAX_HALVINGS)
 
     start = (2 * one, memory.value, memory.gradient, jnp.asarray(False))
-    t, value, gradient, _ = jax.lax.while_loop(lambda carry: ~carry[3], trial, start)
+    t, value, gradient, _ = loops.while_loop(lambda carry: ~carry[3], trial, start)
     damping = jnp.where(t == 1, memory.damping / 10, jnp.maximum(memory.damping, 1e-6) * 4 / t)
     damping = jnp.clip(damping, epsilon(one), 1)
     return t, memory.replace(value=value, gradient=gradient, damping=damping)
