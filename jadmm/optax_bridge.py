@@ -77,7 +77,9 @@ def _find(state: optax.OptState) -> ADMMState:
     return found[0]
 
 
-def as_optax(learning_rate: Any, *terms: Penalty | Term, beta: Any = None) -> ADMMTransformation:
+def as_optax(
+    learning_rate: Any, *terms: Penalty | Term, beta: Any = None, dual_step: Any = None
+) -> ADMMTransformation:
     """An optax optimiser for the loss whose gradients it is given, plus the terms.
 
     The terms see the parameters' leaves as one flat vector, or a lone array in its own shape. To
@@ -89,6 +91,9 @@ def as_optax(learning_rate: Any, *terms: Penalty | Term, beta: Any = None) -> AD
         *terms: Penalties, or `penalty @ operator`, as for `composite`.
         beta: The penalty parameter, a number or a schedule. By default η‖β FᵀF‖ = 0.1 for the
             largest η so far. With an optimiser it must be given.
+        dual_step: The share of β(F x − z) that an update adds to λ, in (0, 1]. With momentum μ in
+            the x-update, λ and x oscillate unless it is under 1 − μ. By default 1, or 0.05 with an
+            optimiser.
 
     Returns:
         A `GradientTransformation` whose `update` needs `params`. Its `structured(params, state)`
@@ -113,6 +118,10 @@ def as_optax(learning_rate: Any, *terms: Penalty | Term, beta: Any = None) -> AD
         raise TypeError("as_optax takes a learning_rate first, and then the terms")
     rate_at = _schedule("learning_rate", 1.0 if inner else learning_rate)
     beta_at = None if beta is None else _schedule("beta", beta)
+
+    share: Any = optional_float("dual_step", dual_step)
+    share = (0.05 if inner else 1.0) if share is None else share
+    require(((share > 0) & (share <= 1), "dual_step must be in (0, 1]"))
 
     def posed(x: Array) -> Composite:
         return composite(from_function(jnp.sum, x), *terms)  # The loss only fixes x's shape.
@@ -141,7 +150,8 @@ def as_optax(learning_rate: Any, *terms: Penalty | Term, beta: Any = None) -> AD
         last = coupled(x, state.beta)
         z, maps = last.shrink(x, state.multiplier, state.maps)
         z = where(state.count == 0, last.images(x), z)
-        multiplier = last.ascend(x, z, state.multiplier)
+        ascent = jnp.asarray(share, x.dtype) * state.beta
+        multiplier = last.replace(betas=(ascent,) * len(terms)).ascend(x, z, state.multiplier)
 
         rate = jnp.asarray(rate_at(state.count), x.dtype)
         peak = jnp.maximum(state.peak, rate)

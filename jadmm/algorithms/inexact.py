@@ -56,7 +56,7 @@ class Inexact(Solver):
         scale = jnp.sqrt(state.units.curvature) if self.optimizer is None else 1.0
 
         def lagrangian(scaled: Array) -> Array:
-            x = scaled / scale
+            x = scaled.astype(problem.dtype) / scale  # A line search may have widened it.
             value = problem.loss.value(x) if problem.loss.smooth else jnp.zeros((), x.dtype)
             for image, copy, dual, beta in zip(
                 problem.split(x), z, state.multiplier, betas, strict=True

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.algorithms.stochastic.sampling import Batch
+from jadmm.losses.base import Loss
 from jadmm.losses.linear import Centering, LinearModel
 from jadmm.losses.sums import Sum
 from jadmm.operators.base import along_rows
@@ -35,8 +36,8 @@ class Estimator(Pytree):
     reduces_variance: ClassVar[bool] = True
     ordered: ClassVar[bool] = False
 
-    def init(self, terms: Sum, x: Array) -> Tree:
-        """The memory at x."""
+    def init(self, terms: Sum, x: Array, size: int) -> Tree:
+        """The memory at x, for batches of this size."""
         raise NotImplementedError
 
     def estimate(self, batch: Batch, x: Array, memory: Tree) -> tuple[Array, Tree]:
@@ -53,7 +54,7 @@ class Minibatch(Estimator):
 
     reduces_variance = False
 
-    def init(self, terms: Sum, x: Array) -> Centering | None:
+    def init(self, terms: Sum, x: Array, size: int) -> Centering | None:
         return terms.loss.centering if isinstance(terms.loss, LinearModel) else None
 
     def estimate(self, batch: Batch, x: Array, memory: Tree) -> tuple[Array, Tree]:
@@ -72,11 +73,16 @@ class Snapshot(Pytree):
     gradient: Array
 
 
-class SVRG(Estimator):
-    """Corrects the gradient at a snapshot, which `init` renews."""
+def snapshot(loss: Loss, x: Array) -> Snapshot:
+    """The snapshot at x."""
+    return Snapshot(x, loss.grad(x))
 
-    def init(self, terms: Sum, x: Array) -> Snapshot:
-        return Snapshot(x, terms.loss.grad(x))
+
+class SVRG(Estimator):
+    """Corrects the gradient at a snapshot, which the method renews once an epoch."""
+
+    def init(self, terms: Sum, x: Array, size: int) -> Snapshot:
+        return snapshot(terms.loss, x)
 
     def estimate(self, batch: Batch, x: Array, memory: Snapshot) -> tuple[Array, Snapshot]:
         if isinstance(batch.terms.loss, LinearModel):  # One product with the rows serves both.
@@ -87,10 +93,16 @@ class SVRG(Estimator):
 
 
 class Table(Pytree):
-    """Each sample's last slope, and the sum of the gradients that they stand for."""
+    """Each sample's last slope, and the sum of the gradients that they stand for.
+
+    The last batch's slopes, `latest` at `index`, go into `slopes` only as the next step begins. A
+    step that read the table before writing to it could make XLA copy all of it.
+    """
 
     slopes: Array
     total: Array
+    index: Array
+    latest: Array
 
 
 class Tabulated(Estimator):
@@ -100,24 +112,24 @@ class Tabulated(Estimator):
 
     ordered = True
 
-    def init(self, terms: Sum, x: Array) -> Table:
-        size = terms.count * x.nbytes
-        if not isinstance(terms.loss, LinearModel) and size > TABLE_LIMIT:
+    def init(self, terms: Sum, x: Array, size: int) -> Table:
+        needed = terms.count * x.nbytes
+        if not isinstance(terms.loss, LinearModel) and needed > TABLE_LIMIT:
             raise ValueError(
-                f"a table of every sample's gradient would take {size / 2**30:.0f} GiB, past the "
+                f"a table of every sample's gradient would take {needed / 2**30:.0f} GiB, past the "
                 f"limit of {TABLE_LIMIT // 2**30}; use svrg_admm or asvrg_admm, which keep none"
             )
         # SAG would follow the first gradient for a whole epoch, far past the solution.
         slopes = zeros_from(terms.slopes, x) if self.biased else terms.slopes(x)
-        return Table(slopes, terms.pull(slopes))
+        index = jnp.arange(min(size, terms.count), dtype=jnp.int32)
+        return Table(slopes, terms.pull(slopes), index, take(slopes, index))
 
     def estimate(self, batch: Batch, x: Array, memory: Table) -> tuple[Array, Table]:
-        index = batch.index
-        change = batch.terms.slopes(x) - take(memory.slopes, index)
+        at = memory.slopes.at[memory.index]
+        slopes = at.set(memory.latest, mode="promise_in_bounds", wrap_negative_indices=False)
+        index, latest = batch.index, batch.terms.slopes(x)
+        change = latest - take(slopes, index)
         first = jnp.append(True, index[1:] != index[:-1])
-        once = jnp.where(along_rows(first, change), change, 0)
-        at = memory.slopes.at[index]
-        slopes = at.add(once, mode="promise_in_bounds", wrap_negative_indices=False)
-        total = memory.total + batch.terms.pull(once)
+        total = memory.total + batch.terms.pull(jnp.where(along_rows(first, change), change, 0))
         gradient = total if self.biased else memory.total + batch.pull(change)
-        return gradient, Table(slopes, total)
+        return gradient, Table(slopes, total, index, latest)

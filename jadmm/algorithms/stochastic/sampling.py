@@ -37,7 +37,7 @@ class Sampler(Pytree):
     """The batch of each step, as a function of the key and the step's number.
 
     Attributes:
-        key: The data of a random key, which checkpoints can store as it is.
+        key: Two random words from the user's key, which checkpoints can store as they are.
         directory: The loss's `Sum.directory`.
         slots: The sample in each of many equally likely slots; None for uniform sampling.
         shares: The number of slots that each sample has.
@@ -62,9 +62,8 @@ class Sampler(Pytree):
                 "the loss is not the one that the state was made for; to feed a stream, give "
                 "sadmm or la_sadmm a batch_size of at least the rows in a batch"
             )
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), count)
         total = terms.count if self.slots is None else len(self.slots)
-        drawn = jax.random.randint(key, (self.size,), 0, total, jnp.int32)
+        drawn = integers(self.key, count, self.size, total)
         return self.batch(terms, jnp.sort(drawn) if ordered and self.size > 1 else drawn)
 
     def batch(self, terms: Sum, drawn: Array) -> Batch:
@@ -83,6 +82,25 @@ class Sampler(Pytree):
             return jnp.max(smoothness) * len(smoothness) / min(self.size, len(smoothness))
         shares = self.shares.astype(smoothness.dtype)
         return jnp.max(smoothness / shares) * len(self.slots) / self.size
+
+
+def integers(key: Array, count: Array, size: int, bound: int) -> Array:
+    """`size` uniform integers below `bound`: a keyed hash of `count` and the position.
+
+    On a CPU each call of `jax.random` runs loops that cost more than the rest of a small step.
+    """
+    lanes = jnp.arange(size, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)
+    first = _mix(_mix(_mix(count.astype(jnp.uint32) ^ key[0]) + key[1]) ^ _mix(lanes + key[0]))
+    # The top of the range would favour small remainders, so a draw there is made again.
+    is_fair = first <= jnp.uint32(2**32 - 1 - 2**32 % bound)
+    return (jnp.where(is_fair, first, _mix(first ^ key[1])) % jnp.uint32(bound)).astype(jnp.int32)
+
+
+def _mix(bits: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each bit changes half of the others."""
+    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
 
 
 def default_size(terms: Sum, variable: Any) -> int:

@@ -34,6 +34,7 @@ from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, vdot,
 from jadmm.utils.spectrum import largest_eigenvalue
 from jadmm.wrappers.growth import scheduled
 
+PILOT = 2048  # The least number of samples from which the loss's largest curvature is estimated.
 RECOVERY = 1.01  # After a rejected step has halved η, each accepted one restores this much.
 
 
@@ -119,14 +120,15 @@ class StochasticADMM(Solver):
         importance = smoothness if self.equilibrate else None
         sampler = sampling.sampler(terms, self.size(problem), key, importance)
         if self.step_size is None or isinstance(self.step_size, Closure):
-            step_size = _safe_step(fixed, metric, sampler.roughness(smoothness))
+            step_size = _safe_step(fixed, sampler, metric, smoothness)
         else:
             step_size = jnp.asarray(self.step_size, problem.dtype)
 
         state, stiffness = self._with_penalty(problem, state, metric, step_size)
         pace = Pace(metric, step_size, one, stiffness, state.beta)
         maps = coupling(problem, state).memories(state.z)
-        return state.replace(memory=Memory(sampler, self.estimator.init(terms, x), maps, pace))
+        estimator = self.estimator.init(terms, x, sampler.size)
+        return state.replace(memory=Memory(sampler, estimator, maps, pace))
 
     def _with_penalty(
         self, problem: Composite, state: State, metric: Array, step_size: Array
@@ -224,11 +226,13 @@ class StochasticADMM(Solver):
         return splitting.beta_requirements(self.beta) + own
 
 
-def _safe_step(terms: Sum, metric: Array, roughness: Array) -> Array:
+def _safe_step(terms: Sum, sampler: sampling.Sampler, metric: Array, smoothness: Array) -> Array:
     """1/(L + 2·roughness): the bound of SVRG and SAGA for a batch, up to a small factor."""
-    gram, root = terms.loss.curvature(), jnp.sqrt(metric)
+    # One large batch gives L, a little high, for far less than the passes that a solve takes.
+    pilot = sampler.replace(key=jnp.arange(2, dtype=jnp.uint32), size=max(PILOT, 8 * sampler.size))
+    gram, root = pilot.draw(terms, jnp.zeros((), jnp.int32)).loss.curvature(), jnp.sqrt(metric)
     lipschitz = largest_eigenvalue(lambda x: gram.apply(x / root) / root, terms.loss.start())
-    bound = lipschitz + 2 * roughness
+    bound = lipschitz + 2 * sampler.roughness(smoothness)
     return 1 / jnp.where(bound == 0, 1, bound)
 
 

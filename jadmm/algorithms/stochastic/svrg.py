@@ -18,7 +18,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.algorithms.stochastic.estimators import SVRG
+from jadmm.algorithms.stochastic.estimators import SVRG, snapshot
 from jadmm.algorithms.stochastic.step import StochasticADMM, build, number_or_schedule, remember
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
@@ -35,7 +35,9 @@ class ASVRG(StochasticADMM):
     epoch_length: int | None = static()
 
     def _length(self, problem: Composite) -> int:
-        return self.epoch_length or 2 * self.pass_length(problem)
+        steps = self.pass_length(problem)
+        # On large data a snapshot, which reads the rows in order, costs a small share of a pass.
+        return self.epoch_length or min(2 * steps, max(steps // 8, 1000))
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         return remember(super().prepare(problem, state, key), own=state.x)
@@ -54,18 +56,15 @@ class ASVRG(StochasticADMM):
 
     def step(self, problem: Composite, state: State) -> State:
         state = super().step(problem, state)
-        snapshot = when(
-            state.count % self._length(problem) == 0,
-            lambda _: self.estimator.init(self.terms(problem), state.x),
-            state.memory.estimator,
-        )
-        return remember(state, estimator=snapshot)
+        is_due = state.count % self._length(problem) == 0
+        kept = when(is_due, lambda _: snapshot(problem.loss, state.x), state.memory.estimator)
+        return remember(state, estimator=kept)
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
         state = super().with_point(problem, state, x, z, multiplier)
-        return remember(state, own=x, estimator=self.estimator.init(self.terms(problem), x))
+        return remember(state, own=x, estimator=snapshot(problem.loss, x))
 
     def check_spacing(self, problem: Composite) -> int:
         length = self._length(problem)
@@ -101,8 +100,8 @@ def svrg_admm(
 ) -> Solver:
     """SVRG-ADMM, for a smooth loss: `asvrg_admm` with θ = 1. It keeps no table of gradients.
 
-    `epoch_length` is the number of steps between snapshots, by default enough to draw twice as
-    many samples as there are. See `sadmm` for the other arguments.
+    `epoch_length` is the number of steps between snapshots, by default two passes over the data,
+    but at most 1000 steps or an eighth of a pass, whichever is more. See `sadmm` for the rest.
     """
     return _build("svrg_admm", 1.0, epoch_length, beta, step_size, batch_size, equilibrate)
 
