@@ -37,6 +37,8 @@ class Alternating(Sweeping):
 
     relaxation: Array
 
+    tracks_curvature = True
+
     def second(self, problem: Separable) -> set[int]:
         """The stacks on the second side."""
         count = len(problem.stacks)
@@ -108,6 +110,8 @@ def _crowding(problem: Separable, side: set[int], weights: Any, found: Any) -> A
 
 
 class LADMAP(Alternating):
+    tracks_curvature = False
+
     def second(self, problem: Separable) -> set[int]:
         if problem.count != 2 or len(problem.stacks) != 2:
             raise TypeError(

@@ -167,6 +167,8 @@ def _whitening(problem: Separable) -> Whitening:
 class Projected(Sweeping):
     relaxation: Array
 
+    tracks_curvature = True
+
     def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
         return ((set(range(len(problem.stacks))), set()),)
 

@@ -24,6 +24,7 @@ from jadmm.utils.checks import above
 from jadmm.utils.pytree import Pytree, Requirement, Tree, norm, ratio, vdot
 
 MARGIN = 1.02  # By which η exceeds the theorems' bounds.
+DECAY = 0.98  # Of a tracked L, in each step.
 
 
 class Memory(Pytree):
@@ -32,6 +33,7 @@ class Memory(Pytree):
     Attributes:
         eta: For each stack, each block's η.
         images: For each sweep, its blocks' part of each constraint; None where they have none.
+        lipschitz: For each stack, each block's L.
         gradients: For each stack, ∇g at x, or None.
         maps: For each stack, the memory of its proximal map.
         own: Whatever else the algorithm keeps.
@@ -39,6 +41,7 @@ class Memory(Pytree):
 
     eta: tuple[Array, ...]
     images: tuple[tuple[Array | None, ...], ...]
+    lipschitz: tuple[Array, ...]
     gradients: tuple[Array | None, ...]
     maps: tuple[Tree, ...]
     own: Tree
@@ -50,6 +53,7 @@ class Sweeping(Solver):
     beta: Array | None
 
     copy_eta = 1.0
+    tracks_curvature = False  # True lets L follow the curvature along the steps.
 
     def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
         """For each sweep, the stacks that it updates and the stacks whose copies it does."""
@@ -67,7 +71,7 @@ class Sweeping(Solver):
         scaling, eta, own = self.metric(*jax.lax.stop_gradient((problem, state)))
         beta = state.units.force / positive(state.units.size) if self.beta is None else self.beta
         maps = problem.each(lambda block, own, _: block.penalty.init_memory(*own), state.x)
-        memory = Memory(eta, (), (), maps, own)
+        memory = Memory(eta, (), state.units.lipschitz, (), maps, own)
         state = state.replace(beta=jnp.asarray(beta, problem.dtype), scaling=scaling, memory=memory)
         return self.with_point(problem, state, state.x, state.z, state.multiplier)
 
@@ -92,15 +96,20 @@ class Sweeping(Solver):
         blocks, copies = self.sweeps(problem)[index]
         x, z, gradients, maps = map(list, (state.x, state.z, memory.gradients, memory.maps))
         normals, weights = problem.by_stack(duals[rows:]), state.scaling[rows:]
+        lipschitz = list(memory.lipschitz)
         pushed, sums = [], [((None,) * rows, None, None)]
         for k in sorted(blocks):
-            tau = units.lipschitz[k] + memory.eta[k] * state.beta
+            tau = lipschitz[k] + memory.eta[k] * state.beta
             own = x[k], gradients[k], maps[k], normals[k], tau, units.gains[k]
             (x[k], gradients[k], maps[k]), (images, terms) = problem.stacks[k].map(
                 _update, own, tuple(duals[:rows])
             )
             pushed.append(images)
             sums.append(terms)
+            if self.tracks_curvature and gradients[k] is not None:
+                changes = x[k] - state.x[k], gradients[k] - memory.gradients[k]
+                bounds = lipschitz[k], units.lipschitz[k]
+                lipschitz[k] = problem.stacks[k].each(_curvature, (*changes, *bounds))
         for i, k in enumerate(problem.copied):
             if k in copies:
                 point = z[i] + normals[k] / (self.copy_eta * state.beta * weights[i])
@@ -108,6 +117,7 @@ class Sweeping(Solver):
         images = list(memory.images)
         images[index] = _images(problem, pushed, (blocks, copies), x, z)
         memory = memory.replace(images=tuple(images), gradients=tuple(gradients), maps=tuple(maps))
+        memory = memory.replace(lipschitz=tuple(lipschitz))
         return state.replace(x=tuple(x), z=tuple(z), memory=memory), add(*sums)
 
     def finish(self, problem: Separable, state: State, multiplier: Tree, sums: Tree) -> State:
@@ -148,6 +158,14 @@ def _update(block: Block, own: Any, duals: Sequence[Array]) -> tuple[Any, Any]:
     return (x, block.gradient(x), memory), (images, jax.lax.stop_gradient(sums))
 
 
+def _curvature(block: Block, own: Any, _: None) -> Array:
+    """An L that decays until a step meets more curvature; the global bound is often far above."""
+    move, change, last, bound = jax.lax.stop_gradient(own)
+    met = ratio(vdot(change, change), abs(vdot(change, move)))
+    ceiling = bound if block.smooth.bounded else 10 * last  # type: ignore[union-attr]
+    return jnp.clip(met, DECAY * last, ceiling)
+
+
 def _copy_sizes(block: Block, own: Any, _: None) -> tuple[Array, Array]:
     gap, x, gain = own
     return gain**2 * vdot(gap, gap), gain**2 * vdot(x, x)
@@ -166,7 +184,8 @@ def _images(
 
 def residual(problem: Separable, state: State) -> tuple[Array, ...]:
     """Σ Aᵢ xᵢ − b for each constraint, then x − z for each copy."""
-    return add(*state.memory.images, (*(-b for b in problem.b), *[None] * len(state.z)))
+    images, rows = add(*state.memory.images), len(problem.b)
+    return *(image - b for image, b in zip(images[:rows], problem.b, strict=True)), *images[rows:]
 
 
 def ascend(state: State, multiplier: Sequence[Array], gaps: Sequence[Any]) -> tuple[Array, ...]:
