@@ -35,21 +35,16 @@ def problem(loss, edges, weight, *, sparse=True):
     return jadmm.composite(loss, fused, *([penalties.l1(weight)] if sparse else []))
 
 
-def iterate(problem, state):
-    """The default of what `runs` records."""
-    return state.x
-
-
-@functools.partial(jax.jit, static_argnames=("records", "record"))
-def runs(problem, solver, keys, every, records, record=iterate):
-    """`record(problem, state)` after each `every` steps, with axes (key, record, …).
+@functools.partial(jax.jit, static_argnames="records")
+def runs(problem, solver, keys, every, records):
+    """x after each `every` steps, with axes (key, record, entry).
 
     Unlike `trace`, it records the iterates as the papers do: unchecked and unpolished.
     """
 
     def stretch(state, _):
         state = jax.lax.fori_loop(0, every, lambda _, state: solver.step(problem, state), state)
-        return state, record(problem, state)
+        return state, state.x
 
     def run(key):
         return jax.lax.scan(stretch, solver.init(problem, key=key), length=records)[1]
@@ -68,4 +63,6 @@ def band(axis, x, values, label):
     """Plots the mean over the first axis, in a band from the 10th to the 90th percentile."""
     values = np.asarray(values)
     (line,) = axis.plot(x, values.mean(axis=0), label=label)
-    axis.fill_between(x, *np.percentile(values, (10, 90), axis=0), color=line.get_color(), alpha=0.2)
+    axis.fill_between(
+        x, *np.percentile(values, (10, 90), axis=0), color=line.get_color(), alpha=0.2
+    )

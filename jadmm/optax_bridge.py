@@ -38,7 +38,7 @@ class ADMMState(NamedTuple):
         inner: The inner optimiser's state, if there is one.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     multiplier: tuple[Array, ...]
     maps: tuple[Tree, ...]
     beta: Array
@@ -66,7 +66,8 @@ def _pack(tree: Tree) -> Array:
 def _unpack(array: Array, like: Tree) -> Tree:
     leaves, treedef = jax.tree.flatten(like)
     parts = [array] if len(leaves) == 1 else layout_of(leaves).unpack(array)
-    return treedef.unflatten([a.astype(b.dtype) for a, b in zip(parts, leaves, strict=True)])
+    parts = [part.astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(treedef, parts)
 
 
 def _find(state: optax.OptState) -> ADMMState:

@@ -64,7 +64,9 @@ def test_a_chain_reaches_the_optimum_with_its_structure(rate, beta, dtype, expec
     by_layer = optax.partition({"w": admm, "b": optax.sgd(0.3)}, {"w": "w", "b": "b"})
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), by_layer)
     with jax.numpy_dtype_promotion("standard"):  # optax's own transformations need it.
-        params, state = train(optimizer, {"w": jnp.zeros(6, dtype), "b": jnp.zeros((), dtype)}, 2000)
+        params, state = train(
+            optimizer, {"w": jnp.zeros(6, dtype), "b": jnp.zeros((), dtype)}, 2000
+        )
     w = np.asarray(jax.jit(admm.structured)(params["w"], state))
     assert w.dtype == dtype
     np.testing.assert_allclose(w, expected["w"], atol=1e-4)

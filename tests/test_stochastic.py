@@ -14,6 +14,8 @@ import scipy.sparse
 
 import jadmm
 from experiments import datasets, graph_guided
+from experiments.context import Context
+from experiments.studies import stochastic_speed, xu2017_svm, zeng2023
 from jadmm import Status, losses, operators, penalties, wrappers
 from jadmm.algorithms.stochastic.sampling import integers
 
@@ -28,7 +30,8 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def fused(loss, weight=WEIGHT):
-    terms = penalties.l1(weight), penalties.l1(weight) @ operators.difference(P)
+    own, shared = np.broadcast_to(weight, 2)
+    terms = penalties.l1(own), penalties.l1(shared) @ operators.difference(P)
     return jadmm.composite(loss, *terms)
 
 
@@ -37,7 +40,8 @@ def clarabel(kind, X=X, weights=None, weight=WEIGHT):
     weights = np.full(N, 1 / N) if weights is None else weights / weights.sum()
     margins = cp.multiply(LABELS, X @ x + b)
     each = cp.pos(1 - margins) if kind == "hinge" else cp.logistic(-margins)
-    problem = cp.Problem(cp.Minimize(weights @ each + weight * cp.norm1(F @ x)))
+    own, shared = np.broadcast_to(weight, 2)
+    problem = cp.Problem(cp.Minimize(weights @ each + own * cp.norm1(x) + shared * cp.norm1(D @ x)))
     return problem.solve(cp.CLARABEL), x.value
 
 
@@ -163,7 +167,7 @@ VARIANTS = [
     (X, np.ones(N), WEIGHT),
     (X * 1e6, np.ones(N), WEIGHT * 1e6),
     (X * 1e-6, np.ones(N), WEIGHT * 1e-6),
-    (X * np.geomspace(1e-4, 1e4, P), np.ones(N), WEIGHT),
+    (X * np.geomspace(1e-4, 1e4, P), np.ones(N), (WEIGHT, 0.0)),
     (X, RNG.lognormal(0, 2, N) * (np.arange(N) > 9), WEIGHT),
 ]
 
@@ -325,3 +329,18 @@ def test_a9a_with_defaults():
     jumps = x[data["edges"][:, 0]] - x[data["edges"][:, 1]]
     fit = np.logaddexp(0, -data["y"] * (data["X"] @ x)).mean()
     assert fit + 1e-4 * (abs(x).sum() + abs(jumps).sum()) == pytest.approx(0.3415020830, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("study", "parts", "outputs"),
+    [
+        (zeng2023, ("fused", "parameters"), ["zeng2023_fused", "zeng2023_parameters"]),
+        (xu2017_svm, ("gglasso",), ["xu2017_svm"]),
+        (stochastic_speed, ("overhead",), ["stochastic_overhead"]),
+    ],
+)
+def test_quick_studies(study, parts, outputs, tmp_path):
+    study.run(Context(None, tmp_path, quick=True, only=parts))
+    for name in outputs:
+        table = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
+        assert table.count("\n") > 2 and "nan" not in table

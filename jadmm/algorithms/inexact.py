@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jadmm.algorithms import splitting
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.checks import as_float, at_least, checked
 from jadmm.utils.pytree import Pytree, Requirement, Tree, cast, norm, static, vdot, where
 
@@ -89,7 +90,7 @@ class Inexact(Solver):
 
         own = cast(optimizer.init(x), x.dtype) if kept is None else kept
         start = (x, own, value, gradient, jnp.zeros_like(value))
-        x, own, *_ = jax.lax.while_loop(
+        x, own, *_ = loops.while_loop(
             lambda carry: (carry[4] < self.steps) & (norm(carry[3]) > goal), advance, start
         )
         return x, None if kept is None else own

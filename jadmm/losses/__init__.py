@@ -13,8 +13,8 @@ from jadmm.losses.catalogue import (
     squared_hinge,
 )
 from jadmm.losses.function import from_function
-from jadmm.losses.samples import per_sample
 from jadmm.losses.quadratics import quadratic, squared_distance
+from jadmm.losses.samples import per_sample
 
 __all__ = [
     "Loss",

@@ -12,6 +12,7 @@ from jadmm.losses.samples import Data, PerSample
 from jadmm.operators import rows
 from jadmm.operators.base import along_rows
 from jadmm.operators.sparse import take
+from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, Tree, norm, ratio
 from jadmm.utils.spectrum import probe
 
@@ -140,7 +141,7 @@ class FunctionSum(Sum):
                 gradient = jax.grad(lambda x: self.loss.term(x, sample))
                 return jax.jvp(gradient, (x,), (ratio(v, norm(v)) / root,))[1] / root
 
-            return norm(jax.lax.fori_loop(0, POWER_STEPS, power, probe(x.shape, x.dtype)))
+            return norm(loops.fori_loop(0, POWER_STEPS, power, probe(x.shape, x.dtype)))
 
         batch = min(self.count, max(2**20 // x.size, 1))  # Bounds the memory.
         return self.loss.weight * jax.lax.map(largest, self.loss.data.arrays, batch_size=batch)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +9,7 @@ from jadmm.operators.base import along_rows
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.intercept import Centered
 from jadmm.operators.sparse import Chunks, Sparse, take
+from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, static
 
 
@@ -72,7 +72,7 @@ class Ragged(Matrix):
 
     def _fold(self, add: Any, shape: tuple[int, ...]) -> Array:
         depth, zeros = jnp.max(self.ends - self.starts), jnp.zeros(shape, self.chunks.values.dtype)
-        return jax.lax.fori_loop(
+        return loops.fori_loop(
             jnp.zeros_like(depth), depth, lambda k, total: add(self._layer(k), total), zeros
         )
 

@@ -12,6 +12,7 @@ from jadmm.algorithms.stochastic.coupling import Coupling
 from jadmm.losses.sums import LinearSum
 from jadmm.problems import Composite, structure
 from jadmm.state import State
+from jadmm.utils import loops
 
 DUAL_STEPS = 20
 THRESHOLDS = (1.0, 1e-1, 1e-2, 1e-3, 1e-6)  # As shares of each term's natural proximal step.
@@ -51,7 +52,7 @@ def _balance(problem: Composite, state: State, multiplier: tuple, step: Array) -
         return (splits.ascend(point, z, ahead), current, maps), None
 
     counts = jnp.arange(DUAL_STEPS, dtype=state.x.dtype)
-    return jax.lax.scan(ascend, (multiplier, multiplier, maps), counts / (counts + 3))[0][0]
+    return loops.scan(ascend, (multiplier, multiplier, maps), counts / (counts + 3))[0][0]
 
 
 def _copies(problem: Composite, state: State, multiplier: tuple) -> tuple:

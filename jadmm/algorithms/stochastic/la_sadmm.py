@@ -136,8 +136,8 @@ def la_sadmm(
     if equilibrate is None:
         equilibrate = step_size is None and radius is None
     shared = beta, step_size, batch_size, equilibrate
-    own = {"decay": False, "radius": optional_float("radius", radius)}
-    inner = build(Confined, "la_sadmm", Minibatch(), *shared, **own)
+    radius = optional_float("radius", radius)
+    inner = build(Confined, "la_sadmm", Minibatch(), *shared, decay=False, radius=radius)
     solver = stages(inner, length=length, count=count)
     return restarts(solver, sharpness=sharpness) if restart else solver
 

@@ -26,7 +26,7 @@ from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
 from jadmm.algorithms.stochastic.estimators import Estimator
 from jadmm.losses.sums import Sum, as_sum
 from jadmm.problems import Composite
-from jadmm.problems.optimality import natural_step, geometric_mean
+from jadmm.problems.optimality import geometric_mean, natural_step
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, as_float, as_size, checked
 from jadmm.utils.closure import Closure, closure
