@@ -86,7 +86,8 @@ def plot_cross_validation(result: CrossValidation, *, ax: Axes | None = None) ->
         ax.set(xscale=_scale(grid), xlabel="weight", ylabel="held-out score")
         return ax
     rows, columns = (np.argsort(grid) for grid in result.grids[:2])
-    image = ax.imshow(result.mean[:, :, *index[2:]][np.ix_(rows, columns)], origin="lower")
+    place: Any = (..., *index[2:])
+    image = ax.imshow(result.mean[place][np.ix_(rows, columns)], origin="lower")
     ax.figure.colorbar(image, ax=ax, label="held-out score")
     ax.plot(np.argsort(columns)[index[1]], np.argsort(rows)[index[0]], "r*", markersize=12)
     for axis, grid in zip((ax.yaxis, ax.xaxis), result.grids, strict=False):

@@ -94,7 +94,7 @@ def _solve_traced(request: Request, show: bool) -> Solution:
         solution = _solution(request, run)
 
     optimum = Optimum(run.kept.variable, solution.multiplier, solution.objective)
-    optimum = with_derivatives(problem, optimum, run.state.units, run.kept.error)
+    optimum = with_derivatives(problem, optimum, run.state.units)
     x, intercept = problem.unpack(optimum.variable)
     return solution.replace(
         x=x, intercept=intercept, objective=optimum.objective, multiplier=optimum.multiplier

@@ -1,6 +1,5 @@
 """The estimators against scikit-learn, cvxpy and skglm, and under scikit-learn's own checks."""
 
-import os
 import pickle
 
 import cvxpy as cp
@@ -24,6 +23,7 @@ from jadmm.estimators import (
     TrendFilter,
 )
 from tests import oracles
+from tests.marks import IS_FULL, full, in_full
 
 X, Y = oracles.base()
 Y = Y + 2 + np.random.default_rng(1).normal(size=40)
@@ -32,7 +32,7 @@ LABELS = np.array(["low", "mid", "top"])[np.digitize(Y, np.quantile(Y, [0.33, 0.
 
 FEW = {"alphas": 2, "fusions": 2, "cv": 2}
 CHECKED = [FusedRegressor(), TrendFilter()]
-if os.environ.get("JADMM_FULL"):  # These take minutes.
+if IS_FULL:
     CHECKED += [FusedClassifier(), FusedRegressorCV(**FEW), FusedClassifierCV(**FEW)]
 
 
@@ -52,6 +52,7 @@ def test_lasso_in_float64_with_64_bit_mode_off():
     np.testing.assert_array_equal(found.coef_ == 0, expected.coef_ == 0)
 
 
+@full
 def test_large_sparse_nonnegative_lasso():
     design = scipy.sparse.random_array((600, 40), density=0.1, format="csr", rng=0)
     y = design @ np.resize([1.0, -1, 0], 40)
@@ -82,8 +83,8 @@ GROUPS = [[0, 1, 2], [2, 3, 4], [5, 6, 7, 8, 9]]
     [
         ("chain", lambda x: cp.norm1(cp.diff(x))),
         (("graph", EDGES), lambda x: cp.norm1(GRAPH @ x)),
-        (("matrix", GRAPH.toarray()), lambda x: cp.norm1(GRAPH @ x)),
-        (("groups", GROUPS), lambda x: sum(cp.norm2(x[group]) for group in GROUPS)),
+        pytest.param(("matrix", GRAPH.toarray()), lambda x: cp.norm1(GRAPH @ x), marks=full),
+        pytest.param(("groups", GROUPS), lambda x: sum(cp.norm2(x[g]) for g in GROUPS), marks=full),
     ],
     ids=["chain", "graph", "matrix", "groups"],
 )
@@ -94,8 +95,9 @@ def test_structures(structure, term):
     np.testing.assert_allclose(found.coef_, x.value, atol=1e-5)
 
 
+@full
 def test_mcp_objective_is_no_worse_than_skglm():
-    skglm = pytest.importorskip("skglm") if os.environ.get("JADMM_FULL") else None
+    skglm = pytest.importorskip("skglm")
     found = FusedRegressor(0.15, penalty="mcp", structure=None).fit(X, Y)
 
     def objective(model):
@@ -106,9 +108,8 @@ def test_mcp_objective_is_no_worse_than_skglm():
     slopes = X.T @ (Y - found.predict(X)) / 40
     expected = np.sign(found.coef_) * np.maximum(0.15 - abs(found.coef_) / 3, 0)
     np.testing.assert_allclose(slopes[found.coef_ != 0], expected[found.coef_ != 0], atol=1e-8)
-    if skglm:
-        peer = skglm.MCPRegression(0.15, gamma=3, tol=1e-10).fit(X, Y)
-        assert objective(found) <= objective(peer) + 1e-9
+    peer = skglm.MCPRegression(0.15, gamma=3, tol=1e-10).fit(X, Y)
+    assert objective(found) <= objective(peer) + 1e-9
 
 
 def test_cross_validating_twins():
@@ -146,7 +147,7 @@ def test_a_pickle_holds_nothing_private():
     np.testing.assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
 
 
-@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("order", [1, *in_full(0, 2)])
 def test_trend_filter_on_uneven_shuffled_points_with_repeats(order):
     rng = np.random.default_rng(0)
     points = np.cumsum(rng.uniform(0.2, 2, 30))

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import jadmm
 from jadmm import losses, operators, penalties
+from tests.marks import full, in_full
 
 COLON = Path(__file__).parents[2] / "shared" / "data" / "colon.npz"
 RNG = np.random.default_rng(0)
@@ -117,9 +118,21 @@ def assert_matches_differences(build, numbers, solver=None, h=1e-5):
     return np.asarray(value)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fused",
+        "graph",
+        "groups",
+        "nuclear",
+        "scad",
+        "blocks",
+        *in_full("deviations", "robust_pca", "sparse"),
+    ],
+)
 def test_both_modes_match_differences(name):
-    value = assert_matches_differences(*CASES[name])
+    solver = jadmm.admm() if name in ("graph", "groups", "scad") else None  # Quick to compile.
+    value = assert_matches_differences(*CASES[name], solver)
     if name == "graph":  # A tied cycle and a zero cycle: the multiplier is not unique.
         assert value[0] == value[1] == value[2] != 0
         assert not value[3:7].any()
@@ -127,6 +140,7 @@ def test_both_modes_match_differences(name):
         assert np.any((abs(value[:P]) > 0.35) & (abs(value[:P]) < 0.35 * 3.7))
 
 
+@full
 @pytest.mark.skipif(not COLON.exists(), reason="needs the colon data")
 def test_colon_matches_differences():
     with np.load(COLON) as data:
@@ -147,6 +161,31 @@ def test_extreme_multipliers_in_a_run_of_zeros():
     expected = np.zeros((300, 2))
     expected[200:] = -1, -1 / 100
     np.testing.assert_allclose(jax.jacfwd(level)(jnp.array([0.5, 0.1])), expected, atol=1e-8)
+
+
+def test_slight_bends_under_a_heavy_weight_at_the_default_tolerance():
+    """The bends are 1e-5 of the weight, and must not pass for zeros."""
+    y = np.sin(np.arange(400) / 40) + 0.1 * np.random.default_rng(0).normal(size=400)
+
+    def trend(w):
+        bends = penalties.l1(w) @ operators.difference(400, 2)
+        return jadmm.solve(jadmm.composite(losses.squared_distance(y), bends)).x
+
+    x, slope = jax.jvp(trend, (20.0,), (1.0,))
+    D = np.diff(np.eye(400), 2, axis=0)
+    flat = abs(D @ x) < 1e-7
+    push = D[~flat].T @ np.sign(D @ x)[~flat]
+    expected = D[flat].T @ np.linalg.lstsq(D[flat].T, push)[0] - push
+    np.testing.assert_allclose(slope, expected, atol=1e-5 * abs(expected).max())
+
+
+def test_overlapping_groups_in_a_block_are_refused():
+    def total(w):
+        blocks = [jadmm.block(penalties.group_l2(w, GROUPS), X[:3])]
+        return jadmm.solve(jadmm.separable(blocks, Y[:3]), jadmm.ladmpsap(beta=1.0)).objective
+
+    with pytest.raises(NotImplementedError, match="overlapping groups"):
+        jax.eval_shape(jax.grad(total), 1.0)
 
 
 def lasso(w, X=X, y=Y):
@@ -171,6 +210,7 @@ def test_vmap_of_grad_in_float32_with_a_bad_lane():
     assert np.isnan(slopes[3])
 
 
+@full
 def test_second_derivative_of_the_objective():
     def slope(w):
         def objective(w):
@@ -205,6 +245,7 @@ def test_a_solution_that_is_not_unique_has_no_made_up_derivative():
     assert np.isnan(pull(jnp.array([1.0, 0, 0, 0]))[0])
 
 
+@full
 def test_trace_unrolls():
     @jax.jit
     @jax.value_and_grad

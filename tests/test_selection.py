@@ -10,6 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import jadmm
+from experiments.context import Context
+from experiments.studies import xiu2019_selection
 from jadmm import losses, operators, penalties, plotting
 from jadmm.selection import folds, lanes
 from jadmm.selection.fitting import Fitter
@@ -166,6 +168,12 @@ def test_one_warning_for_a_whole_sweep():
 def test_refusals(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_the_study_runs(tmp_path):
+    xiu2019_selection.run(Context(None, tmp_path, quick=True))
+    assert "| l1 | best of 3 steps |" in (tmp_path / "xiu2019_gradient.md").read_text("utf-8")
+    assert (tmp_path / "xiu2019_table7.png").exists()
 
 
 def test_history_figure():

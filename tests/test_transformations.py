@@ -1,7 +1,6 @@
 """Sweeps, devices, the progress bar, Ctrl-C, and saved solutions."""
 
 import _thread
-import os
 import pickle
 import re
 import subprocess
@@ -18,6 +17,7 @@ import pytest
 import jadmm
 from jadmm import losses, operators, penalties, progress
 from tests import oracles
+from tests.marks import in_full
 
 X, Y = oracles.base()
 SOLVER = jadmm.admm(beta=0.3)
@@ -61,13 +61,11 @@ LANES = (
     X[:4],
     jax.random.split(jax.random.key(0), 4),
 )
-DETERMINISTIC = ["admm", "ladmm", "ada_ladmm", "la_admm", "gist", "ladmap", "ladmpsap"]
-STOCHASTIC = ["sadmm", "la_sadmm", "svrg_admm", "sag_admm", "saga_admm", "asvrg_admm"]
-# The rest share these methods' steps. Each takes two compilations, so they run on request.
-SWEPT = DETERMINISTIC + STOCHASTIC if os.environ.get("JADMM_FULL") else ["admm", "svrg_admm"]
+DETERMINISTIC = "ladmm", "ada_ladmm", "la_admm", "gist", "ladmap", "ladmpsap"
+STOCHASTIC = "sadmm", "la_sadmm", "svrg_admm", "sag_admm", "saga_admm", "asvrg_admm"
 
 
-@pytest.mark.parametrize("name", SWEPT)
+@pytest.mark.parametrize("name", ["admm", *in_full(*DETERMINISTIC, *STOCHASTIC)])
 def test_each_lane_equals_its_single_solve(name):
     x, status, iterations = jax.jit(jax.vmap(sweep_of(name)))(*LANES)
     assert status[3] == jadmm.Status.INVALID_INPUT
@@ -105,7 +103,8 @@ import jax, numpy as np, jadmm
 from jax.sharding import PartitionSpec as P
 jax.config.update("jax_num_cpu_devices", 2)
 loss = jadmm.losses.squared_distance([3.0, 0.5])
-solved = lambda w: jadmm.solve(jadmm.composite(loss, jadmm.penalties.l1(w))).x
+solver = jadmm.admm(beta=1.0)
+solved = lambda w: jadmm.solve(jadmm.composite(loss, jadmm.penalties.l1(w)), solver).x
 both = lambda w: jax.value_and_grad(lambda w: solved(w).sum())(w)
 weights, mesh = np.array([1.0, 0.25]), jax.sharding.Mesh(jax.devices(), ("i",))
 sharded = jax.shard_map(jax.vmap(both), mesh=mesh, in_specs=P("i"), out_specs=P("i"))
@@ -168,15 +167,14 @@ def stopped(solver, steps, **options):
         return jadmm.solve(lasso(0.1), solver, tol=0, max_iter=steps, **options)
 
 
-@pytest.mark.parametrize("solver", [SOLVER, jadmm.saga_admm()])
+@pytest.mark.parametrize("solver", [SOLVER, *in_full(jadmm.saga_admm())])
 def test_orbax_resumes_with_the_same_iterates(solver, tmp_path):
     key = jax.random.key(1)
     template = jax.eval_shape(lambda: jadmm.solve(lasso(0.1), solver, key=key))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", stopped(solver, 10, key=key))
         checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "run", stopped(solver, 0, key=key))
-    assert jax.tree.structure(template) == jax.tree.structure(restored)
+        restored = checkpointer.restore(tmp_path / "run", template)
     resumed, whole = stopped(solver, 10, init=restored), stopped(solver, 20, key=key)
     np.testing.assert_array_equal(resumed.state.x, whole.state.x)
     assert not np.array_equal(restored.state.x, whole.state.x)

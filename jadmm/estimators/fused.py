@@ -117,7 +117,7 @@ def _structure(
         real = 1.0 if padded == columns else np.arange(padded - 1) < columns - 1
         return lambda weight: penalty(weight * real) @ operators.difference(padded)
     is_pair = isinstance(structure, tuple | list) and len(structure) == 2
-    kind, data = structure if is_pair and isinstance(structure[0], str) else (None, None)
+    kind, data = structure if is_pair and isinstance(structure[0], str) else (None, ())
     if kind == "groups":
         return lambda weight: penalties.group_l2(weight, data)
     if kind not in ("graph", "matrix"):

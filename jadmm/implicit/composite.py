@@ -42,16 +42,16 @@ class CompositeConditions(Conditions):
 
 
 def conditions(
-    problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units, error: Array
+    problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units
 ) -> Conditions:
-    """The conditions near a solution whose relative residuals are `error`."""
+    """The conditions near a solution."""
     grams, images, contacts = _hessian(problem, x, units), problem.split(x), []
     shapes = [Gram(split.operator, u) for split, u in zip(problem.splits, images, strict=True)]
     # A short step pays only if the matrix that it stiffens is factored exactly.
     exact = linalg.choose([*grams, *shapes], x) != "cg"
     for split, *pair, step in zip(problem.splits, images, multiplier, units.steps, strict=True):
         penalty = split.penalty
-        near = contact(penalty, pair[0], pair[1], certificate_step(split, step), error)
+        near = contact(penalty, pair[0], pair[1], certificate_step(split, step))
         if exact and penalty.entrywise and penalty.convex:
             near = _shortened(penalty, near)
         contacts.append(near)

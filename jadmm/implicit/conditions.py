@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.penalties.base import Penalty
-from jadmm.utils.pytree import Pytree, Tree, epsilon, vdot
+from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, vdot
 
 Unknown = tuple[Tree, tuple[Array, ...]]  # The variable and the multipliers.
 
@@ -74,13 +74,16 @@ def change(value: Array) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 
-def contact(penalty: Penalty, image: Array, dual: Array, step: Array, error: Array) -> Contact:
-    """The contact at a solution whose relative residuals are `error`.
+def contact(penalty: Penalty, image: Array, dual: Array, step: Array) -> Contact:
+    """The contact at a solution.
 
     Of many valid multipliers a solver tends to return an extreme one. That puts the point on the
     threshold of the proximal map, where rounding would decide whether a zero is held at zero. So
-    λ is drawn inward wherever F x is zero to within the solve's accuracy.
+    λ is drawn inward wherever F x is zero to within the solve's accuracy, which F x − z shows.
     """
-    margin = jnp.clip(30 * error, epsilon(image) ** 0.5, EXACT_MARGIN)
+    point = image + step * dual
+    noise = jnp.max(abs(image - penalty.prox(point, step)) / jnp.sqrt(step), initial=0)
+    reach = jnp.max(abs(dual) * jnp.sqrt(step), initial=0)
+    margin = jnp.clip(3 * ratio(noise, reach), 16 * epsilon(image), EXACT_MARGIN)
     inner = image + (1 - jnp.where(image == 0, EXACT_MARGIN, margin)) * step * dual
-    return Contact(step, jnp.where(penalty.prox(inner, step) == 0, inner, image + step * dual))
+    return Contact(step, jnp.where(penalty.prox(inner, step) == 0, inner, point))

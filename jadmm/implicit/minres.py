@@ -29,7 +29,7 @@ class _Carry(NamedTuple):
     cosines: tuple[Array, Array]
     sines: tuple[Array, Array]
     residual: Array
-    count: Array
+    steps: Array
     exhausted: Array
 
 
@@ -69,12 +69,12 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
             (c1, cosine),
             (s1, sine),
             -sine * old.residual,
-            old.count + 1,
+            old.steps + 1,
             exhausted,
         )
 
     def unfinished(carry: _Carry) -> Array:
-        return (abs(carry.residual) > eps**0.75 * size) & (carry.count < limit) & ~carry.exhausted
+        return (abs(carry.residual) > eps**0.75 * size) & (carry.steps < limit) & ~carry.exhausted
 
     v, preconditioned, size = normalised(rhs)
     zeros, zero = 0 * v, 0 * size

@@ -27,19 +27,19 @@ class Optimum(Pytree):
 
 
 @jax.custom_jvp
-def with_derivatives(problem: Problem, optimum: Optimum, units: Tree, error: Array) -> Optimum:
+def with_derivatives(problem: Problem, optimum: Optimum, units: Tree) -> Optimum:
     """Returns `optimum`, as a function of `problem`. It costs nothing until differentiated."""
     return optimum
 
 
 @full_precision
 def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
-    problem, _, units, error = primals
+    problem, _, units = primals
     optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
     point = optimum.variable, optimum.multiplier
     conditions: Any = (composite if isinstance(problem, Composite) else separable).conditions
     with loops.varying_like(problem):
-        near = conditions(*jax.lax.stop_gradient((problem, *point, units, error)))
+        near = conditions(*jax.lax.stop_gradient((problem, *point, units)))
     unknown = near.unknown(problem, *point)
 
     def effects(problem: Any) -> tuple[Unknown, Array]:
@@ -55,6 +55,7 @@ with_derivatives.defjvp(_rule, symbolic_zeros=True)
 
 def _along(function: Callable[[Any], Tree], problem: Problem, tangent: Tree) -> Tree:
     """The derivative along `tangent`, with no work for the leaves that it leaves fixed."""
+    structure: Any
     leaves, structure = jax.tree.flatten(problem)
     moving = {
         index: change

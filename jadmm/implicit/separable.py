@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.implicit.conditions import Conditions, Contact, Unknown, change, contact
-from jadmm.operators.base import along_rows
+from jadmm.operators.base import Identity, along_rows
 from jadmm.penalties.base import Penalty
 from jadmm.problems.block_units import Units, positive, squares
 from jadmm.problems.blocks import Block
@@ -102,17 +102,22 @@ def _subgradients(problem: Separable, x: Tree, multiplier: tuple[Array, ...]) ->
 
 
 def conditions(
-    problem: Separable, x: Tree, multiplier: tuple[Array, ...], units: Units, error: Array
+    problem: Separable, x: Tree, multiplier: tuple[Array, ...], units: Units
 ) -> Conditions:
-    """The conditions near a solution whose relative residuals are `error`."""
+    """The conditions near a solution."""
 
     def sizes(block: Block, own: Any, duals: Any) -> Array:
         x, gain = own
         force = add(*squares((block.pull(duals), block.gradient(x))))
         return jnp.stack([gain**2 * vdot(x, x), force / gain**2])
 
-    def site(block: Block, own: Any, shared: Any) -> Site:
-        (x, normal, subgradient, lipschitz), (betas, error) = own, shared
+    def site(block: Block, own: Any, betas: Any) -> Site:
+        x, normal, subgradient, lipschitz = own
+        if not isinstance(block.penalty.lifted(x.shape).operator, Identity):
+            raise NotImplementedError(
+                "a block whose penalty has overlapping groups cannot be differentiated; give the "
+                "groups a block of their own copies, or pose a composite problem"
+            )
         pairs = zip(block.operators, betas, strict=True)
         loads = [A.gram_diagonal(beta, x) for A, beta in pairs if A is not None]
         diagonal = lipschitz + add(*loads)
@@ -120,9 +125,7 @@ def conditions(
 
         def touch(penalty: Penalty, dual: Array) -> Contact:
             step = 1 / (diagonal if penalty.entrywise else geometric_mean(diagonal))
-            return contact(
-                penalty, x, dual, step * (1 if penalty.convex else floor_share(x)), error
-            )
+            return contact(penalty, x, dual, step * (1 if penalty.convex else floor_share(x)))
 
         on_set = None if block.constraint is None else touch(block.constraint, normal)
         return Site(touch(block.penalty, subgradient), on_set, diagonal)
@@ -132,5 +135,5 @@ def conditions(
     size, force = units.floored(*jnp.sqrt(totals))
     betas = tuple(force / size * units.weights)
     own = x, problem.by_stack(multiplier[count:]), _subgradients(problem, x, multiplier)
-    sites = problem.each(site, *own, units.lipschitz, shared=(betas, error))
+    sites = problem.each(site, *own, units.lipschitz, shared=betas)
     return SeparableConditions(sites, betas, problem.copied)

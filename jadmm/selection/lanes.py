@@ -4,7 +4,6 @@ A *lane* is one fold with one choice of every weight but the first. It walks dow
 weight's grid by warm starts.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -81,11 +80,10 @@ def lane_bytes(problem: Composite, fit: Fitter) -> int:
     """An estimate of the memory that one more lane takes, from shapes alone."""
     counts = jax.ShapeDtypeStruct(problem.loss.y.shape[:1], jnp.int32)  # type: ignore[attr-defined]
 
-    @functools.partial(jax.make_jaxpr, return_shape=True)
     def solved(problem: Composite, counts: Array) -> Solution:
         return fit(restricted(problem, counts), cold_start(problem))
 
-    program, solution = solved(problem, counts)
+    program, solution = jax.make_jaxpr(solved, return_shape=True)(problem, counts)
     return COPIES * (bytes_of(solution) + max(_sizes(program.jaxpr)))
 
 
