@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.operators.dense import FULL
+from jadmm.utils import loops
 from jadmm.utils.control import any_lane
 from jadmm.utils.pytree import Pytree, Shape, epsilon, norm
 from jadmm.utils.spectrum import probe
@@ -123,7 +124,7 @@ def threshold(matrix: Array, shrink: Shrink, past: Subspace) -> tuple[Array, Sub
 
     blank = jnp.zeros_like(past.images)
     start = Search(past, blank, blank[:, 0], 100 * epsilon(size) * size, jnp.asarray(False))
-    search, level = jax.lax.while_loop(unfinished, attempt, (start, widest(past.level)))
+    search, level = loops.while_loop(unfinished, attempt, (start, widest(past.level)))
     branches = [functools.partial(partial, width) for width in ladder]
     result, found, rank = jax.lax.switch(level, [*branches, full], search)
     # Narrow only with room to spare, so that the width does not go back and forth.
@@ -180,7 +181,7 @@ def _search(matrix: Array, shrink: Shrink, width: int, search: Search) -> Search
         return (carry[5] == 0) | ((carry[4] > allowed) & fits(carry[3]) & (carry[5] < SWEEPS))
 
     first = (images, noise, images, images[:, 0], allowed, jnp.zeros((), jnp.int32))
-    images, right, left, shrunk, error, _ = jax.lax.while_loop(unsettled, sweep, first)
+    images, right, left, shrunk, error, _ = loops.while_loop(unsettled, sweep, first)
 
     def padded(array: Array) -> Array:
         return jnp.pad(array, [(0, len(search.left) - width)] + [(0, 0)] * (array.ndim - 1))

@@ -1,0 +1,1 @@
+"""Other methods, in NumPy, that the studies and the benchmarks compare with."""
