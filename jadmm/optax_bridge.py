@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
+from jadmm.algorithms.stochastic.coupling import Coupling
 from jadmm.losses.function import from_function
 from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite, composite, structure
@@ -91,7 +91,7 @@ def as_optax(
             then takes the x-update on the gradient of the augmented Lagrangian.
         *terms: Penalties, or `penalty @ operator`, as for `composite`.
         beta: The penalty parameter, a number or a schedule. By default η‖β FᵀF‖ = 0.1 for the
-            largest η so far. With an optimiser it must be given.
+            largest η so far, or 4 with a nonconvex penalty. With an optimiser it must be given.
         dual_step: The share of β(F x − z) that an update adds to λ, in (0, 1]. With momentum μ in
             the x-update, λ and x oscillate unless it is under 1 − μ. By default 1, or 0.05 with an
             optimiser.
@@ -125,7 +125,8 @@ def as_optax(
     require(((share > 0) & (share <= 1), "dual_step must be in (0, 1]"))
 
     def posed(x: Array) -> Composite:
-        return composite(from_function(jnp.sum, x), *terms)  # The loss only fixes x's shape.
+        # The loss only fixes the shape and the dtype.
+        return composite(from_function(jnp.sum, jnp.zeros_like(x)), *terms)
 
     def coupled(x: Array, beta: Array) -> Coupling:
         return Coupling(posed(x).splits, (beta,) * len(terms))
@@ -157,7 +158,7 @@ def as_optax(
         rate = jnp.asarray(rate_at(state.count), x.dtype)
         peak = jnp.maximum(state.peak, rate)
         if beta_at is None:
-            beta = STIFFNESS / jnp.where(peak * state.norm == 0, 1, peak * state.norm)
+            beta = last.stiffness / jnp.where(peak * state.norm == 0, 1, peak * state.norm)
         else:
             beta = jnp.asarray(beta_at(state.count), x.dtype)
         splits = last.replace(betas=(beta,) * len(terms))

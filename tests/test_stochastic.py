@@ -237,6 +237,20 @@ def test_pytree_parameters_with_curvature_that_grows():
     np.testing.assert_allclose(solution.x["b"], b.value, atol=1e-4)
 
 
+def test_scad_with_several_targets_and_ragged_rows_is_stationary():
+    design = np.random.default_rng(2).normal(size=(N, 40))
+    design[1:] *= abs(design[1:]) > 1.5
+    noise = np.random.default_rng(3).normal(size=(N, 2))
+    targets = design[:, :2] + 0.3 * noise
+    loss = losses.least_squares(scipy.sparse.csr_array(design), targets)
+    assert loss.design.by_row.rows is not None
+    x = np.asarray(jadmm.solve(jadmm.composite(loss, penalties.scad(0.03)), jadmm.asvrg_admm()).x)
+    gradient = design.T @ (design @ x - targets) / N
+    slope = np.clip((3.7 * 0.03 - abs(x)) / 2.7, 0, 0.03)
+    np.testing.assert_allclose(gradient[x != 0], -(np.sign(x) * slope)[x != 0], atol=1e-6)
+    assert 0 < abs(gradient[x == 0]).max() <= 0.03 + 1e-6
+
+
 def test_a_stream_of_batches_with_an_intercept():
     rng, truth = np.random.default_rng(1), np.array([1.0, 1.0, 0.0, 0.0, -1.0, -1.0])
 

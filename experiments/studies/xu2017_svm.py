@@ -19,7 +19,7 @@ from jadmm import losses, wrappers
 
 PARTS = ("gglasso", "s_gglasso")
 LENGTH = 100_000  # The paper's steps in a stage.
-STAGES = 8
+STAGES = 6
 TUNING_STAGES = 1  # SADMM is tuned on runs this long.
 STEP_SIZES = (0.1, 1.0, 10.0)
 BETAS = (1e-5, 1e-3)

@@ -1,9 +1,12 @@
 """The four figures of Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and
 nonsmooth finite-sum optimization".
 
-Every method takes the paper's plain step, with uniform sampling, and the best of one grid of step
-sizes, chosen on a key that the reported runs do not use. Work is counted in gradients of a sample.
+In the figures every method takes the paper's plain step, with uniform sampling, and the best of
+one grid of step sizes, chosen on a key that the reported runs do not use. Work is counted in
+gradients of a sample.
 """
+
+import warnings
 
 import jax
 import matplotlib.pyplot as plt
@@ -15,7 +18,7 @@ from experiments.graph_guided import band, objectives, runs
 from jadmm import losses, operators, penalties, wrappers
 from jadmm.losses.sums import as_sum
 
-PARTS = ("quadratic", "fused", "parameters", "accuracy")
+PARTS = ("quadratic", "fused", "parameters", "accuracy", "defaults")
 BATCH = 100
 WEIGHT = 1e-4
 BETA = 1e-4
@@ -26,7 +29,7 @@ FLOOR = 1e-12  # Where gaps are cut off on a logarithmic axis.
 
 
 def run(context):
-    for part in (quadratic, fused, parameters, accuracy):
+    for part in (quadratic, fused, parameters, accuracy, defaults):
         if context.wants(part.__name__):
             part(context)
 
@@ -201,3 +204,18 @@ def accuracy(context):
         rows.append((name, "the larger class", "", max(np.mean(y[test] > 0), np.mean(y[test] < 0))))
     context.figure("zeng2023_accuracy", figure)
     context.table("zeng2023_accuracy", ("data", "method", "η", "test accuracy"), rows)
+
+
+def defaults(context):
+    """Figure 2's problems by `solve` and `asvrg_admm()`, with nothing tuned."""
+    rows = []
+    for name in ("generated",) if context.quick else ("ijcnn1", "a9a", "w8a"):
+        X, y, edges = graph_guided.load(context, name)
+        problem = graph_guided.problem(losses.sigmoid(X, y), edges, WEIGHT)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+            found = jadmm.solve(problem, jadmm.asvrg_admm(), tol=1e-4, max_iter=100_000)
+        status, residual = jadmm.Status(int(found.status)), found.dual_residual
+        rows.append((name, status, found.iterations, f"{found.objective:.5f}", residual))
+    header = ("data", "status", "steps", "objective", "dual residual")
+    context.table("zeng2023_defaults", header, rows)

@@ -12,6 +12,7 @@ from jadmm.utils.spectrum import largest_eigenvalue
 
 # The default β makes η·‖Σ β FᵀF‖ this large. More ties F x to z sooner, but shortens the step.
 STIFFNESS = 0.1
+NONCONVEX_STIFFNESS = 4.0  # Under a small β a nonconvex map jumps, and z need not settle.
 
 
 class Coupling(Pytree):
@@ -19,6 +20,12 @@ class Coupling(Pytree):
 
     splits: tuple[Term, ...]
     betas: tuple[Array, ...]
+
+    @property
+    def stiffness(self) -> float:
+        """What the default β makes of η·‖Σ β FᵀF‖."""
+        is_convex = all(split.penalty.convex for split in self.splits)
+        return STIFFNESS if is_convex else NONCONVEX_STIFFNESS
 
     def images(self, x: Array) -> tuple[Array, ...]:
         """Fᵢ x."""

@@ -71,7 +71,7 @@ def sadmm(
 
     Args:
         beta: A fixed penalty parameter, one for each term, or an optax schedule. By default
-            η‖β FᵀF‖ = 0.1 at the first step.
+            η‖β FᵀF‖ = 0.1 at the first step, or 4 with a nonconvex penalty.
         step_size: η, a number or an optax schedule. By default it comes from the curvature of the
             loss and of its samples.
         batch_size: The number of samples that a step draws, with replacement: by default 32, or

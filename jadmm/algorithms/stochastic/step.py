@@ -22,7 +22,7 @@ from jax import Array
 
 from jadmm.algorithms import splitting
 from jadmm.algorithms.stochastic import sampling
-from jadmm.algorithms.stochastic.coupling import STIFFNESS, Coupling
+from jadmm.algorithms.stochastic.coupling import Coupling
 from jadmm.algorithms.stochastic.estimators import Estimator
 from jadmm.losses.sums import Sum, as_sum
 from jadmm.problems import Composite
@@ -148,17 +148,18 @@ class StochasticADMM(Solver):
             beta = 1 / jnp.asarray(typical, dtype)
         z, multiplier = state.z[:count], state.multiplier[:count]
         state = state.replace(z=z, multiplier=multiplier, beta=beta, scaling=scaling)
-        norm = coupling(problem, state).norm(state.x, metric)
+        splits = coupling(problem, state)
+        norm = splits.norm(state.x, metric)
         if self.beta is not None:
             return state, norm
-        gain = STIFFNESS / (step_size * jnp.where(norm == 0, 1, norm))
+        gain = splits.stiffness / (step_size * jnp.where(norm == 0, 1, norm))
         return state.replace(beta=gain * beta), gain * norm
 
     def rate(self, state: State) -> Array:
         """η for the next step."""
         pace = state.memory.pace
         if isinstance(self.step_size, Closure):
-            return pace.factor * self.step_size(state.count).astype(state.x.dtype)
+            return pace.factor * jnp.asarray(self.step_size(state.count), state.x.dtype)
         return pace.factor * pace.step_size
 
     def gain(self, state: State, theta: Array | float = 1.0) -> Array:
