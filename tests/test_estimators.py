@@ -61,6 +61,7 @@ def test_large_sparse_nonnegative_lasso():
     np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # By scikit-learn 1.10.
 def test_each_class_is_a_logistic_regression_against_the_rest():
     frame = pd.DataFrame(X, columns=list("abcdefghij"))
     found = FusedClassifier(0.02, 1e-12).fit(frame, LABELS)

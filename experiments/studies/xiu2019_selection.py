@@ -133,6 +133,7 @@ def _descend(name, X, y, held_out, count):
         if not np.all(np.isfinite(slope)):
             print(f"{name}: no derivative at step {len(steps)}; a minimum is not strict")
             break
-        updates, state = optimizer.update(slope, state)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer count.
+            updates, state = optimizer.update(slope, state)
         logarithms = optax.apply_updates(logarithms, updates)
     return steps

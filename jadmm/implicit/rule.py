@@ -46,6 +46,9 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
         return near.residual(problem, unknown), near.lagrangian(problem, unknown)
 
     push, objective = _along(effects, problem, tangents[0])
+    # Invalid input has NaN for its answer, but a quadratic's derivatives would not notice.
+    validity = 1 + 0 * jax.lax.stop_gradient(optimum.objective)
+    push, objective = jax.tree.map(lambda leaf: validity * leaf, (push, objective))
     x, multiplier = _restore_balance(near, problem, unknown, push)
     return optimum, Optimum(x, multiplier[: len(optimum.multiplier)], objective)
 
