@@ -10,7 +10,9 @@ import jax
 
 import jadmm
 
-TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (3, 1))
+TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (5, 2, 1))
+LIMIT = 30.0  # A contender is dropped once a run takes this many seconds.
+HOPELESS = 20  # Or this many times the best peer's figure.
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,13 @@ class Contender:
     Attributes:
         run: Solves at a setting; returns the point and the seconds that count.
         settings: Tolerances or step counts, loosest first.
+        warm_up: Whether to run once untimed, so that compilation does not count.
     """
 
     name: str
     run: Callable[[Any], tuple[Any, float]]
     settings: Sequence[Any]
+    warm_up: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,18 +42,25 @@ class Case:
         target: The ratio to the fastest peer that is aimed at.
         optimum: The known optimum; if None, the least objective of a tight jadmm solve and of
             every peer's runs.
+        solve: Runs jadmm on what `build` gave, at a tolerance.
         work: Given the solution, the bytes read and the flops of its steps, for the floor.
     """
 
     name: str
-    build: Callable[[], jadmm.Problem]
+    build: Callable[[], Any]
     objective: Callable[[Any], float]
     gap: float
     target: float
     peers: Sequence[Contender]
     optimum: float | None = None
     point: Callable[[jadmm.Solution], Any] = lambda solution: solution.x
+    solve: Callable[..., Any] = jadmm.solve
     work: Callable[[jadmm.Solution], tuple[float, float]] | None = None
+
+
+def step_counts(first: int) -> list[int]:
+    """Step counts from `first` on, about a tenth apart."""
+    return sorted({round(first * 1.1**k) for k in range(120)})
 
 
 def timed(function: Callable[..., Any]) -> Callable[..., tuple[Any, float]]:
@@ -65,7 +76,7 @@ def timed(function: Callable[..., Any]) -> Callable[..., tuple[Any, float]]:
 
 @dataclass
 class Result:
-    """A contender's runs: the (seconds, gap) of each setting tried, and the figure if it got there."""
+    """The (seconds, gap) of each setting that a contender tried, and its figure if it has one."""
 
     name: str
     curve: list[tuple[float, float]] = field(default_factory=list)
@@ -76,26 +87,47 @@ class Result:
 def search(
     contender: Contender, gap_of: Callable[[Any], float], gap: float, limit: float
 ) -> Result:
-    """Tightens the setting until the gap is reached, or a run takes over `limit` seconds."""
-    result = Result(contender.name)
-    for setting in contender.settings:
-        point, seconds = contender.run(setting)
+    """Finds the loosest setting that reaches the gap in under `limit` seconds, if any does."""
+    result, settings = Result(contender.name), contender.settings
+    if contender.warm_up:
+        contender.run(settings[0])
+
+    def reaches(index: int) -> bool:
+        point, seconds = contender.run(settings[index])
         result.curve.append((seconds, gap_of(point)))
-        if result.curve[-1][1] <= gap:
-            result.setting, result.seconds = setting, seconds
+        if reached := result.curve[-1][1] <= gap:
+            result.setting, result.seconds = settings[index], seconds
+        return reached
+
+    # A long list of settings is crossed in strides, and the last stride is then bisected.
+    stride, failed = 8 if len(settings) > 40 else 1, -1
+    for index in range(0, len(settings), stride):
+        if reaches(index):
+            while index - failed > 1:
+                middle = (failed + index) // 2
+                failed, index = (failed, middle) if reaches(middle) else (middle, index)
             break
-        if seconds > limit:
+        failed = index
+        if result.curve[-1][0] > limit:
             break
     return result
 
 
 def repeat(contenders: Sequence[Contender], results: Sequence[Result], budget: float) -> None:
-    """Replaces each figure by a median of interleaved runs, as many as `budget` seconds allow."""
+    """Replaces each figure by the median of up to 15 runs, as many as `budget` seconds allow.
+
+    A contender's runs follow one another after a pause, since the spinning threads of one
+    library's pool would otherwise slow the next library.
+    """
     pairs = [(c, r) for c, r in zip(contenders, results, strict=True) if r.seconds is not None]
-    times = {r.name: [r.seconds] if r.seconds > 1 else [] for _, r in pairs}
-    for _ in range(11):
+    times = {r.name: [r.seconds] for _, r in pairs}
+    for _ in range(3):
         for contender, result in pairs:
-            if sum(times[result.name]) < budget:
-                times[result.name].append(contender.run(result.setting)[1])
+            runs, pause = times[result.name], 0.2
+            for _ in range(5):
+                if sum(runs) < budget:
+                    time.sleep(pause)
+                    runs.append(contender.run(result.setting)[1])
+                    pause = 0
     for _, result in pairs:
         result.seconds = statistics.median(times[result.name])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 
 from jadmm.algorithms.admm import admm
-from jadmm.algorithms.primal_dual import PrimalDual
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
 from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart
 from jadmm.algorithms.newton.dual import DualNewton
 from jadmm.algorithms.newton.multipliers import NewtonMultipliers
 from jadmm.algorithms.newton.successive import Successive, convexified
+from jadmm.algorithms.primal_dual import PrimalDual
 from jadmm.algorithms.switching import Switch
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
 from jadmm.losses.linear import LinearModel
@@ -75,7 +75,7 @@ def _for_nonconvex(problem: Composite) -> Solver:
         return MultiStart(descent, explorer, len(FIRST_BETAS) if is_small else 2)
     if robust is None or cheap.is_newton:
         return descent
-    return Switch(descent, robust.on_models(), 40)
+    return Switch(descent, robust.on_models(), 1000)
 
 
 def _has_convex_models(problem: Composite) -> bool:

@@ -92,7 +92,9 @@ class DualNewton(Solver):
         solved = vdot(y - image, y - image) <= 0.25 * outer
         stuck = (memory.age + 1 >= MAX_INNER) | ~(initial < 0)
         moves = solved | stuck
-        least = epsilon(x) ** 0.75 * jnp.mean(state.units.curvature / _metric(problem, state))
+        # The rounding of x grows as 1/β, and must stay under the residual that is left.
+        least = epsilon(x) / jnp.clip(residual, epsilon(x), epsilon(x) ** 0.25 * 100)
+        least *= 4 * jnp.mean(state.units.curvature / _metric(problem, state))
         beta = jnp.where(solved, jnp.maximum(state.beta / SHRINKAGE, least), SHRINKAGE * state.beta)
         memory = Memory(
             columns=memory.columns,

@@ -25,9 +25,9 @@ from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot
 
 MAX_HALVINGS = 40
-# A model is solved until the residuals fall by this factor. Its square serves for majorants, whose
-# inexact minimisers lead to worse local minima.
-FORCING = 0.03
+# A model is solved until the residuals fall by these factors. Majorants converge only linearly, so
+# accuracy is wasted on them; except on the first, whose solution decides the local minimum.
+FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
 
 
 class Memory(Pytree):
@@ -121,7 +121,9 @@ class Successive(Solver):
     def step(self, problem: Composite, state: State) -> State:
         model, slopes = self._model(problem, state)
         multiplier = jax.tree.map(jnp.add, state.multiplier, slopes)
-        forcing = FORCING if all(term.penalty.convex for term in problem.terms) else FORCING**2
+        forcing: Any = FORCING
+        if not all(term.penalty.convex for term in problem.terms):
+            forcing = jnp.where(state.count == 0, RELAXATION_FORCING, MAJORANT_FORCING)
         found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
 
         t, memory = _step_length(problem, model, state, found.x - state.x)
@@ -135,7 +137,7 @@ class Successive(Solver):
         new = new.replace(beta=found.beta, scaling=found.scaling)
         return splitting.measured(problem, new, images, memory.gradient, multiplier)
 
-    def _solve(self, model: Composite, state: State, forcing: float) -> State:
+    def _solve(self, model: Composite, state: State, forcing: Any) -> State:
         error = jnp.minimum(jnp.maximum(state.primal_residual, state.dual_residual), 1)
         target = jnp.maximum(forcing * error, epsilon(error) ** 0.8)
         start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)

@@ -1,0 +1,145 @@
+"""The default solver beside its peers: the time to a stated gap. Run it on a quiet machine."""
+
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import jadmm
+from experiments.benchmarks import composite, harness, low_rank, sweep
+from experiments.benchmarks.harness import Case, Contender, Result, timed
+from experiments.context import Context
+from experiments.datasets import MissingData
+
+CASES = {
+    "fused": composite.fused,
+    "colon": composite.colon,
+    "graph_logistic": composite.graph_logistic,
+    "text_logistic": composite.text_logistic,
+    "pathways": composite.pathways,
+    "total_variation": composite.total_variation,
+    "latent_lrr": low_rank.latent_lrr,
+    "inpainting": low_rank.inpainting,
+    "sweep": sweep.sweep,
+}
+PARTS = (*CASES, *(f"{name}_variant" for name in CASES))
+HEADER = (
+    "case",
+    "gap",
+    "jadmm (s)",
+    "steps",
+    "fastest peer",
+    "peer (s)",
+    "ratio",
+    "target",
+    "floor (s)",
+    "build (s)",
+    "first call (s)",
+    "other peers (s)",
+)
+
+
+def machine_rates() -> tuple[float, float]:
+    """The bytes a second of a product with a 16 MB matrix, and the flops a second of a large one."""
+    matrix = jax.device_put(np.ones((1448, 1448)))
+    product = timed(jax.jit(jax.numpy.dot))
+    stream, square = (min(product(matrix, b)[1] for _ in range(12)) for b in (matrix[0], matrix))
+    return matrix.nbytes / stream, 2 * len(matrix) ** 3 / square
+
+
+def measure(
+    case: Case, rates: tuple[float, float], budget: float
+) -> tuple[list[Any], list[Result]]:
+    """The case's row of the table, and each contender's runs."""
+    jax.clear_caches()
+    problem, build = timed(case.build)()
+    solve = timed(lambda tol: case.solve(problem, tol=tol))
+    first = solve(case.gap**0.5)[1]
+
+    def value(point: Any) -> Any:
+        return case.objective(jax.tree.map(np.asarray, point))
+
+    def ours(tol: float) -> tuple[Any, float]:
+        solution, seconds = solve(tol)
+        return case.point(solution), seconds
+
+    # A peer that beat this optimum would show a negative gap, which can only favour it.
+    optimum = value(ours(case.gap / 30)[0]) if case.optimum is None else case.optimum
+
+    def gap_of(point: Any) -> float:
+        return float(np.max(value(point) / optimum - 1))
+
+    contenders, results = [Contender("jadmm", ours, harness.TOLERANCES), *case.peers], []
+    for contender in contenders:
+        best = min((r.seconds for r in results[1:] if r.seconds), default=np.inf)
+        time.sleep(0.2)
+        results.append(
+            harness.search(contender, gap_of, case.gap, min(harness.LIMIT, harness.HOPELESS * best))
+        )
+    harness.repeat(contenders, results, budget)
+
+    own, *others = results
+    others.sort(key=lambda result: (result.seconds is None, _seconds(result)))
+    ratio, steps, floor = "", "", ""
+    if own.seconds is not None:
+        solution = solve(own.setting)[0]
+        steps = str(int(np.sum(solution.iterations)))
+        ratio = f"{'' if others[0].seconds else '> '}{_seconds(others[0]) / own.seconds:.3g}"
+        if case.work is not None:
+            floor = f"{max(np.divide(case.work(solution), rates)):.2g}"
+    rest = "; ".join(f"{result.name} {_figure(result)}" for result in others[1:])
+    row = [case.name, f"{case.gap:.0e}", _figure(own), steps, others[0].name, _figure(others[0])]
+    return [*row, ratio, case.target, floor, f"{build:.2g}", f"{first:.2g}", rest], results
+
+
+def _seconds(result: Result) -> float:
+    """The figure, or else the longest run that fell short."""
+    return result.seconds or max(seconds for seconds, _ in result.curve)
+
+
+def _figure(result: Result) -> str:
+    return f"{'' if result.seconds else '> '}{_seconds(result):.3g}"
+
+
+def _plot(context: Context, runs: dict[str, tuple[float, list[Result]]]) -> None:
+    import matplotlib.pyplot as plt
+
+    columns = min(len(runs), 3)
+    rows = -(-len(runs) // columns)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(4 * columns, 3 * rows), squeeze=False, layout="constrained"
+    )
+    for ax in axes.flat[len(runs) :]:
+        ax.set_visible(False)
+    for ax, (name, (gap, results)) in zip(axes.flat, runs.items(), strict=False):
+        for result in results:
+            seconds, gaps = np.array(sorted(result.curve, key=lambda run: -run[1])).T
+            ax.loglog(seconds, np.maximum(gaps, gap / 1000), ".-", label=result.name)
+        ax.axhline(gap, color="grey", linestyle=":")
+        ax.set(title=name, xlabel="seconds", ylabel="relative gap")
+        ax.legend(fontsize="x-small")
+    context.figure("benchmark", figure)
+
+
+def run(context: Context) -> None:
+    rates, rows, runs = machine_rates(), [], {}
+    print(
+        f"This machine streams {rates[0] / 1e9:.0f} GB/s and multiplies at {rates[1] / 1e9:.0f} GFlop/s."
+    )
+    for part in context.only or (["fused"] if context.quick else CASES):
+        try:
+            case = CASES[part.removesuffix("_variant")](context, part.endswith("_variant"))
+        except MissingData as error:
+            print(f"Skipping {part}. {error}")
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+            row, results = measure(case, rates, budget=0 if context.quick else 5)
+        print(*row, sep=" | ", flush=True)
+        rows.append(row)
+        runs[case.name] = case.gap, results
+    context.table("benchmark", HEADER, rows)
+    if runs:
+        _plot(context, runs)

@@ -1,0 +1,199 @@
+"""Each branch of the default solver, against Clarabel or an independent stationarity check."""
+
+import itertools
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_diabetes
+
+import jadmm
+from experiments import datasets
+from jadmm import losses, operators, penalties
+from tests import oracles
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="the real data sets are absent")
+
+
+def fused(X, y, sparsity, fusion, penalty=penalties.l1, loss="least_squares", **options):
+    chain = penalty(fusion) @ operators.difference(X.shape[1])
+    return jadmm.composite(getattr(losses, loss)(X, y, **options), penalty(sparsity), chain)
+
+
+def assert_matches_clarabel(X, y, sparsity, fusion, loss="least_squares", **options):
+    solution = jadmm.solve(fused(X, y, sparsity, fusion, loss=loss, **options))
+    terms = [(sparsity, None), (fusion, oracles.difference_matrix(X.shape[1]))]
+    expected = oracles.generalized_lasso(loss, X, y, terms, tol=1e-9, **options)[0]
+    assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+    return solution
+
+
+def blocky(seed, n, p, smoothing=0.0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X = X + smoothing * np.cumsum(X, axis=1)
+    X /= np.linalg.norm(X, axis=0)
+    truth = np.repeat(rng.uniform(-3, 3, p // 5) * (rng.random(p // 5) < 0.3), 5)
+    return X, X @ truth + 0.2 * rng.standard_normal(n)
+
+
+@pytest.mark.parametrize(("n", "p"), [(60, 20), (20, 60)], ids=["tall", "wide"])
+def test_fused_regression(n, p):
+    for seed, weight in enumerate([1e-5, 1e-3, 0.03]):
+        assert_matches_clarabel(*blocky(seed, n, p, smoothing=seed), weight, 2 * weight)
+
+
+def test_unscaled_real_data_with_an_intercept():
+    assert_matches_clarabel(*load_diabetes(return_X_y=True, scaled=False), 1.0, 1.0, intercept=True)
+
+
+def test_a_large_problem_starts_cheap_and_switches_only_if_it_must():
+    easy = assert_matches_clarabel(*blocky(0, 330, 340), 0.3, 0.3, reduction="sum")
+    hard = assert_matches_clarabel(*blocky(0, 330, 340, smoothing=1.0), 3e-5, 3e-5, reduction="sum")
+    assert easy.iterations < 300 < hard.iterations < 330
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_trend_filtering(order):
+    t = np.linspace(0, 1, 400)
+    y = np.sin(9 * t) + 0.2 * np.random.default_rng(0).standard_normal(400)
+    for weight in (0.1, 10.0, 1000.0):
+        term = penalties.l1(weight) @ operators.difference(400, order)
+        solution = jadmm.solve(jadmm.composite(losses.squared_distance(y), term))
+        terms = [(weight, oracles.difference_matrix(400, order))]
+        design = scipy.sparse.eye_array(400)
+        expected = oracles.generalized_lasso("least_squares", design, y, terms, reduction="sum")[0]
+        assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("weight", [0.05, 0.5])
+def test_total_variation_of_a_picture(weight):
+    y = np.kron(np.eye(3), np.ones((7, 7))) + 0.2 * np.random.default_rng(0).standard_normal(
+        (21, 21)
+    )
+    term = penalties.l21(weight) @ operators.gradient(y.shape)
+    solution = jadmm.solve(jadmm.composite(losses.squared_distance(y), term))
+    x, D = cp.Variable(y.shape), np.diff(np.eye(21), axis=0, append=np.eye(21)[-1:])
+    slopes = cp.vstack([cp.vec(D @ x, order="C"), cp.vec(x @ D.T, order="C")])
+    objective = cp.sum_squares(x - y) / 2 + weight * cp.sum(cp.norm(slopes, axis=0))
+    assert float(solution.objective) == pytest.approx(
+        oracles.clarabel(objective, tol=1e-9), rel=1e-6
+    )
+
+
+def test_overlapping_groups_with_many_features():
+    X, y = blocky(0, 30, 400)
+    groups = [np.arange(start, start + 20) for start in range(0, 381, 10)]
+    problem = jadmm.composite(losses.logistic(X, y > 0), penalties.group_l2(0.003, groups))
+    x = cp.Variable(400)
+    fit = cp.sum(cp.logistic(-cp.multiply(np.sign(y), X @ x))) / 30
+    expected = oracles.clarabel(fit + 0.003 * sum(cp.norm(x[g]) for g in groups), tol=1e-9)
+    solution = jadmm.solve(problem)
+    assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+    # An interior-point solution has no exact zeros, so a zero is only small there.
+    assert np.all(solution.x[abs(x.value) < 1e-9] == 0)
+    assert abs(x.value[np.asarray(solution.x) == 0]).max() < 1e-4
+
+
+def test_a_sparse_design_too_wide_to_factor():
+    rng = np.random.default_rng(0)
+    X, y = scipy.sparse.random_array((80, 2500), density=0.01, rng=rng), rng.choice([-1, 1], 80)
+    edges = rng.choice(2500, (1000, 2), replace=False)
+    terms = penalties.l1(2e-3), penalties.l1(1e-3) @ operators.graph(edges, 2500)
+    solution = jadmm.solve(jadmm.composite(losses.logistic(X, y), *terms))
+    weights = [(2e-3, None), (1e-3, oracles.graph_matrix(edges, 2500))]
+    expected = oracles.generalized_lasso("logistic", X.tocsr(), y, weights, tol=1e-9)[0]
+    assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+
+
+def test_several_outputs_with_a_nuclear_norm():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30, 6))
+    Y = X @ np.outer(rng.standard_normal(6), rng.standard_normal(4)) + 0.1 * rng.standard_normal(
+        (30, 4)
+    )
+    solution = jadmm.solve(jadmm.composite(losses.least_squares(X, Y), penalties.nuclear(0.2)))
+    x = cp.Variable((6, 4))
+    expected = oracles.clarabel(cp.sum_squares(X @ x - Y) / 60 + 0.2 * cp.normNuc(x), tol=1e-8)
+    assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+    assert np.linalg.matrix_rank(solution.x) == 1
+
+
+def test_no_terms_is_plain_least_squares():
+    X, y = oracles.base()
+    solution = jadmm.solve(jadmm.composite(losses.least_squares(X, y)))
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(X, y)[0], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+@pytest.mark.parametrize("name", [("scad",), ("capped_l1", 0.3), ("l_half",)], ids=lambda n: n[0])
+def test_nonconvex_fits_are_stationary_and_no_worse_than_plain_admm(name):
+    def penalty(weight):
+        return getattr(penalties, name[0])(weight, *name[1:])
+
+    for seed in range(4):
+        X, y = blocky(seed, 25, 40, smoothing=0.2 * (seed % 2))
+        problem = fused(X, y, 0.1, 0.2, penalty, reduction="sum")
+        solution = jadmm.solve(problem)
+        assert solution.converged
+        x, D = np.asarray(solution.x), oracles.difference_matrix(40)
+        terms = [(oracles.profile(name[0], w, *name[1:]), F) for w, F in [(0.1, None), (0.2, D)]]
+        assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
+        for beta in (1.0, 5.0):
+            paper = jadmm.solve(problem, jadmm.admm(beta), max_iter=2000)
+            assert solution.objective <= paper.objective * (1 + 1e-8)
+
+
+def test_best_subset_selection_finds_the_best_subset():
+    X, y = oracles.base()
+
+    def cost(subset):
+        return np.linalg.lstsq(X[:, subset], y)[1][0] / 80 + 0.01 * len(subset)
+
+    best = min(cost(list(s)) for k in range(1, 6) for s in itertools.combinations(range(10), k))
+    solution = jadmm.solve(jadmm.composite(losses.least_squares(X, y), penalties.l0(0.01)))
+    assert float(solution.objective) == pytest.approx(best, rel=1e-9)
+
+
+def test_nonconvex_logistic_regression_on_a_graph():
+    X, y = oracles.base(n=80)
+    y, edges = np.sign(y + np.random.default_rng(1).standard_normal(80)), oracles.cyclic_edges(10)
+    graph = penalties.log_sum(0.02, 1.0) @ operators.graph(edges, 10)
+    x = jadmm.solve(jadmm.composite(losses.logistic(X, y), penalties.log_sum(0.02, 1.0), graph)).x
+    terms = [
+        (oracles.profile("log_sum", 0.02, 1.0), F) for F in (None, oracles.graph_matrix(edges, 10))
+    ]
+    assert oracles.stationarity(oracles.logistic_gradient(X, y, np.asarray(x)), x, terms) < 1e-4
+
+
+@needs_data
+def test_colon():
+    data = datasets.load("colon", DATA)
+    X = np.log10(data["X"])
+    X = (X - X.mean(0)) / X.std(0) / np.sqrt(62)
+    assert_matches_clarabel(X, data["y"] - data["y"].mean(), 0.1, 0.01, reduction="sum")
+
+
+@needs_data
+def test_gasoline():
+    data = datasets.load("gasoline", DATA)
+    assert_matches_clarabel(
+        data["X"].astype(float), data["y"].astype(float), 1e-5, 1e-4, intercept=True
+    )
+
+
+@needs_data
+def test_cgh():
+    y = datasets.load("cgh", DATA)["y"].astype(float)
+    terms = penalties.l1(0.1), penalties.l1(3.0) @ operators.difference(len(y))
+    solution = jadmm.solve(jadmm.composite(losses.squared_distance(y), *terms))
+    weights, design = (
+        [(0.1, None), (3.0, oracles.difference_matrix(len(y)))],
+        scipy.sparse.eye_array(len(y)),
+    )
+    expected = oracles.generalized_lasso("least_squares", design, y, weights, reduction="sum")[0]
+    assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+    assert solution.iterations == 1
