@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.selection import Select
 from jadmm.penalties.base import Penalty, Term, check_broadcast, follows_input
+from jadmm.utils import loops
 from jadmm.utils.checks import as_float, as_indices, at_least, checked, is_concrete
 from jadmm.utils.pytree import Requirement, Shape, epsilon, norm, static
 
@@ -148,7 +149,7 @@ def _overlapping_prox(overlap: int, term: Any, v: Array, step: Array) -> Array:
         return (carry[3] > 4 * epsilon(v) * norm(v)) & (carry[4] < 20_000)
 
     zeros, zero = jnp.zeros_like(copies.apply(v)), jnp.zeros((), v.dtype)
-    dual = jax.lax.while_loop(unfinished, iterate, (zeros, zeros, zero, zero + jnp.inf, zero))[0]
+    dual = loops.while_loop(unfinished, iterate, (zeros, zeros, zero, zero + jnp.inf, zero))[0]
     in_zero_group = copies.adjoint((ascend(dual)[1] == 0).astype(v.dtype)) > 0
     return jnp.where(in_zero_group, 0, v - copies.adjoint(dual))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jadmm.utils import loops
 from jadmm.utils.pytree import Shape, epsilon, norm, vdot
 
 LANCZOS_STEPS = 48
@@ -59,7 +60,7 @@ def _ritz_values(apply: Callable[[Array], Array], like: Array, steps: int) -> Ar
 
     start = probe(like.shape, like.dtype)
     carry = (jnp.zeros_like(start), start / norm(start), jnp.zeros((), like.dtype))
-    _, (diagonal, coupling) = jax.lax.scan(lanczos, carry, length=steps)
+    _, (diagonal, coupling) = loops.scan(lanczos, carry, length=steps)
     tridiagonal = jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
     return _safe_eigenvalues(tridiagonal)
 

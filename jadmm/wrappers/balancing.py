@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.state import Solver, State
+from jadmm.utils import loops
 from jadmm.utils.checks import as_float, as_size, at_least, checked
 from jadmm.utils.control import any_lane
 from jadmm.utils.pytree import Pytree, Requirement, epsilon, static, where
@@ -74,7 +75,7 @@ class Periodic(BetaRule):
         worst, totals = jnp.maximum(pacing.worst, jnp.max(residuals)), pacing.totals + residuals
         pacing = pacing.replace(age=pacing.age + 1, worst=worst, totals=totals)
         due = pacing.age >= pacing.wait
-        proposal = jax.lax.cond(
+        proposal = loops.cond(
             any_lane(due),
             lambda: jnp.broadcast_to(
                 self.propose(problem, state, totals, anchor), state.beta.shape
