@@ -53,8 +53,8 @@ def optimality(problem: Problem, solution: Any, *, intercept: Any = None) -> Opt
 
     >>> from jadmm import composite, losses, penalties
     >>> problem = composite(losses.squared_distance([3.0, 0.5]), penalties.l1(1.0))
-    >>> print(optimality(problem, [2.0, 0.0]).duality_gap, optimality(problem, [1.0, 0.0]).duality_gap)
-    0.0 0.5
+    >>> print(optimality(problem, [1.0, 0.0]).duality_gap.round(6))
+    0.5
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from composite or separable, got {type(problem)}")

@@ -42,7 +42,7 @@ HEADER = (
 
 
 def machine_rates() -> tuple[float, float]:
-    """The bytes a second of a product with a 16 MB matrix, and the flops a second of a large one."""
+    """Bytes a second for a 16 MB matrix times a vector, and flops a second for its square."""
     matrix = jax.device_put(np.ones((1448, 1448)))
     product = timed(jax.jit(jax.numpy.dot))
     stream, square = (min(product(matrix, b)[1] for _ in range(12)) for b in (matrix[0], matrix))
@@ -125,9 +125,7 @@ def _plot(context: Context, runs: dict[str, tuple[float, list[Result]]]) -> None
 
 def run(context: Context) -> None:
     rates, rows, runs = machine_rates(), [], {}
-    print(
-        f"This machine streams {rates[0] / 1e9:.0f} GB/s and multiplies at {rates[1] / 1e9:.0f} GFlop/s."
-    )
+    print(f"This machine: {rates[0] / 1e9:.0f} GB/s, {rates[1] / 1e9:.0f} GFlop/s.")
     for part in context.only or (["fused"] if context.quick else CASES):
         try:
             case = CASES[part.removesuffix("_variant")](context, part.endswith("_variant"))

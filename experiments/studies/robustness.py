@@ -17,7 +17,7 @@ from jadmm import losses, operators, penalties
 PARTS = ("convex", "peers", "nonconvex")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their own or under cvxpy.
-FIRST_SEED = 16_000  # The solver was developed on smaller seeds.
+FIRST_SEED = 32_000  # The solver was developed on smaller seeds.
 
 
 def _instances(context: Context) -> list[Instance]:
@@ -26,7 +26,7 @@ def _instances(context: Context) -> list[Instance]:
 
 
 def convex(context: Context) -> list[list[Any]]:
-    """For each solver: the problems tried, solved, wrongly called solved, and the other statuses."""
+    """For each solver: the problems tried, solved and wrongly called solved, and the rest."""
     found: dict[str, list[tuple[str, float, float]]] = collections.defaultdict(list)
     for case in _instances(context):
         exact = random_problems.reference(
@@ -41,7 +41,7 @@ def convex(context: Context) -> list[list[Any]]:
         for peer in ("SCS", "OSQP")[: 1 + is_qp] if context.wants("peers") else ():
             value, optimal = random_problems.reference(case, peer, rescale=False)
             runs[peer] = "CONVERGED" if optimal else "other", value, PEER_TOLERANCE
-        # Clarabel itself fails on a few, so the optimum is the least value that anyone attained.
+        # Clarabel itself fails on a few, so the optimum is the least value that any solver found.
         optimum = min(exact[0], *(value for _, value, _ in runs.values()))
         for name, (status, value, tol) in runs.items():
             gap = (value - optimum) / abs(optimum) if value != optimum else 0.0
@@ -130,7 +130,7 @@ def global_minimum(X: np.ndarray, y: np.ndarray, F: np.ndarray, pieces: list[tup
 
 
 def nonconvex(context: Context) -> list[list[Any]]:
-    """For each penalty and size: how often the result is stationary, global, and beats plain ADMM."""
+    """By penalty and size: how often the result is stationary, global, and no worse than ADMM."""
     rows, count = [], 4 if context.quick else 50
     names = ["mcp"] if context.quick else NONCONVEX
     for name, (n, p) in itertools.product(names, [(6, 3)] if context.quick else [(6, 3), (30, 60)]):

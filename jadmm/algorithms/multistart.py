@@ -16,9 +16,10 @@ from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, where
 
+UNPENALIZED = 2.0**-12  # This run stops after one step, which is nearly the fit with no penalty.
 # Each exploring run's first β, as a multiple of the loss's mean curvature. It is held for a third
 # of the run and then grows geometrically to `LAST_BETA`.
-FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0)
+FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED)
 LAST_BETA = 20.0
 ROUNDS, ROUND_LENGTH = 36, 10
 DESCENT_STEPS = 100
@@ -91,17 +92,21 @@ class MultiStart(Solver):
         if not problem.loss.smooth:
             unit = unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
 
-        def one_round(run: State, progress: Array) -> tuple[State, None]:
-            beta = unit * first * (LAST_BETA / first) ** jnp.maximum(1.5 * progress - 0.5, 0)
-            run = self.explorer.with_beta(problem, run, beta)
-            return loops.fori_loop(
-                0, ROUND_LENGTH, lambda _, s: self.explorer.step(problem, s), run
-            ), None
+        def one_round(k: Array, run: State) -> State:
+            progress = jnp.maximum(1.5 * k.astype(x.dtype) / (ROUNDS - 1) - 0.5, 0)
+            run = self.explorer.with_beta(
+                problem, run, unit * first * (LAST_BETA / first) ** progress
+            )
+            return loops.fori_loop(0, length, lambda _, s: self.explorer.step(problem, s), run)
 
-        start = self.explorer.prepare(problem, blank, None)
-        run, _ = loops.scan(one_round, start, jnp.linspace(0, 1, ROUNDS, dtype=x.dtype))
+        unpenalized = first == UNPENALIZED
+        rounds, length = (jnp.where(unpenalized, 1, jnp.int32(n)) for n in (ROUNDS, ROUND_LENGTH))
+        run = loops.fori_loop(0, rounds, one_round, self.explorer.prepare(problem, blank, None))
+        z, multiplier = where(
+            unpenalized, (problem.split(run.x), blank.multiplier), (run.z, run.multiplier)
+        )
         fresh = self.descent.prepare(
-            problem, blank.replace(x=run.x, z=run.z, multiplier=run.multiplier), None
+            problem, blank.replace(x=run.x, z=z, multiplier=multiplier), None
         )
         return fresh.replace(primal_residual=unknown, dual_residual=unknown)
 

@@ -80,7 +80,7 @@ def _by_curvature(problem: Composite, level: Array, residual: Array) -> Array | 
 
 
 def _by_penalty(problem: Composite, penalty: Any, rest: Array, slope: Array) -> Array | None:
-    """The least of rest + ⟨slope, u⟩ + penalty(u) over u, after scaling the first two if need be."""
+    """The least of rest + ⟨slope, u⟩ + penalty(u) over u, the first two scaled if need be."""
     if type(penalty) is SquaredL2:
         return rest - jnp.sum(ratio(slope**2, 4 * jnp.broadcast_to(penalty.w, slope.shape)))
     size = _dual_norm(penalty, slope)

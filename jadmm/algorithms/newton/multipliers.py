@@ -170,7 +170,9 @@ def _advance(problem: Composite, state: State, shifts: tuple, solved: Array, hel
         factor = jnp.where(slow & (held < 0.99), jnp.maximum(GROWTH * jnp.sqrt(share), 1), 1)
         # A β whose rounding keeps φ from being minimised is too large.
         factor = jnp.where(solved, factor, 1 / GROWTH)
-        scalings.append(jnp.clip(factor * beta, 0.01 / step, eps**-0.75 / step) / state.beta[i])
+        # A slack row may be all that joins two stiff ones, and then needs their β.
+        most = jnp.maximum(eps**-0.75 / step, eps**-0.25 / jnp.min(step, initial=jnp.inf))
+        scalings.append(jnp.clip(factor * beta, 0.01 / step, most) / state.beta[i])
         violations.append(violation)
     damping = jnp.where(held > 0.01, jnp.maximum(memory.damping / GROWTH, eps), memory.damping)
     memory = memory.replace(damping=damping, violation=tuple(violations))
