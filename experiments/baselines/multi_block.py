@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 import scipy.special
 
 Iterates = Iterator[tuple[np.ndarray, ...]]
@@ -19,7 +20,10 @@ def soft(v: np.ndarray, level: float) -> np.ndarray:
 
 
 def svt(matrix: np.ndarray, level: float) -> np.ndarray:
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # The fast driver fails on the odd matrix of low rank.
+        left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     rank = np.count_nonzero(values > level)
     return (left[:, :rank] * (values[:rank] - level)) @ right[:rank]
 

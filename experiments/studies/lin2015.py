@@ -85,7 +85,7 @@ def _latent_runs(problem: Any, A: np.ndarray, X: np.ndarray, weight: float) -> I
 
 def latent(context: Context) -> None:
     """Section 6.1, on generated subspaces."""
-    shape, weight = ((3, 8, 20, 2), 0.1) if context.quick else ((5, 30, 150, 5), 0.01)
+    shape, weight = ((3, 8, 20, 2), 0.1) if context.quick else ((5, 16, 80, 4), 0.03)
     X = low_rank_data.subspaces(np.random.default_rng(0), shape)
     problem = models.latent_lrr(X, weight)
     truth, loose = solve(problem, tol=1e-5, max_iter=LIMIT), solve(problem, tol=1e-3)
@@ -117,7 +117,7 @@ def _misclassified(Z: np.ndarray, labels: np.ndarray) -> float:
 
 
 def hopkins(context: Context) -> None:
-    """Section 6.1, on Hopkins155: the default solver on every sequence, the rest on every tenth."""
+    """Section 6.1, on Hopkins155: the default solver on every sequence, the rest on every 20th."""
     if context.quick:
         X = low_rank_data.subspaces(np.random.default_rng(0), (2, 15, 8, 2))
         data = {"toy.X": X, "toy.y": np.repeat([0, 1], 15)}
@@ -134,10 +134,10 @@ def hopkins(context: Context) -> None:
         rank, sparse = penalties.nuclear(1.0), penalties.l1(2.4)
         parts = (rank, A), (rank, operators.right(X)), (sparse, operators.identity())
         problem = separable([block(*part) for part in parts], X)
-        found = solve(problem, tol=1e-3, max_iter=LIMIT)
-        runs = [("default, tol=1e-3, all sequences", found.x, int(found.iterations))]
-        if index % 10 == 0:
-            runs += [("default, tol=1e-3", *runs[0][1:]), *_latent_runs(problem, A, X, 2.4)]
+        found = solve(problem, tol=1e-2, max_iter=LIMIT)
+        runs = [("default, tol=1e-2, all sequences", found.x, int(found.iterations))]
+        if index % 20 == 0:
+            runs += [("default, tol=1e-2", *runs[0][1:]), *_latent_runs(problem, A, X, 2.4)]
         for method, blocks, steps in runs:
             results.setdefault(method, []).append((steps, _misclassified(blocks[0], labels)))
     rows = [
@@ -226,11 +226,13 @@ def groups(context: Context) -> None:
     shape = (40, 6, 2) if context.quick else (300, 100, 10)
     X, y, members, support = chained_groups(np.random.default_rng(0), *shape)
     problem = overlapping(X, y, members, 0.1)
-    truth, rows = solve(problem, tol=1e-8), []
+    truth, rows = solve(problem), []
 
     def report(name: str, w: np.ndarray, steps: Any, gradients: Any) -> None:
-        recovered = np.array_equal(abs(w[:-1]) > 1e-2 * abs(w).max(), support)
-        rows.append([name, steps, gradients, error(w, truth.x[0]), recovered])
+        kept = abs(w[:-1]) > 1e-2 * abs(w[:-1]).max()
+        gap = problem.objective((w, w[members.ravel()])) / truth.objective - 1
+        mistakes = np.sum(support & ~kept), np.sum(kept & ~support)
+        rows.append([name, steps, gradients, gap, error(w, truth.x[0]), *mistakes])
 
     for name, linearised, parallel in (
         ("ADM", False, False),
@@ -250,9 +252,9 @@ def groups(context: Context) -> None:
     size = float(truth.state.units.size)  # Makes the thresholds absolute, as the baselines' are.
     solver = adaptive(jadmm.ladmpsap(1.0), 5.0, 2e-3 / size)
     found = solve(problem, solver, tol=0, stop=jadmm.ladmpsap_rule(2e-4 / size, 2e-3 / size))
-    for name, run in ("proximal LADMPSAP", found), ("default, tol=1e-4", solve(problem, tol=1e-4)):
+    for name, run in ("proximal LADMPSAP", found), ("default", truth):
         report(name, np.asarray(run.x[0]), run.iterations, run.iterations)
-    header = ["method", "steps", "gradients", "error of w", "support recovered"]
+    header = ["method", "steps", "gradients", "objective gap", "error of w", "missed", "spurious"]
     context.table("lin2015_groups", header, rows)
 
 

@@ -12,7 +12,6 @@ right act on different axes, and one eigendecomposition for each axis inverts th
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
