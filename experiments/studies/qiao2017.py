@@ -1,0 +1,126 @@
+"""Figures 1 and 2 of Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of
+multipliers for non-convex compositely regularized optimization problems".
+
+The paper plots against time; these plot against steps, where a line search counts as one.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import norm as sparse_norm
+
+import jadmm
+from experiments.context import Context
+from jadmm import losses, operators, penalties
+
+PARTS = ("figure1", "figure2")
+TEXT_SETS = ("classic", "hitech", "la1")
+GRAPH_SETS = ("20news", "a9a", "mushrooms", "w8a")
+EVERY = 10  # Steps between records.
+
+
+def load(context: Context, name: str) -> tuple[Any, np.ndarray]:
+    """X and labels ±1, with the first half of the classes positive."""
+    if context.quick:
+        rng = np.random.default_rng(0)
+        X = rng.standard_normal((100, 6)).cumsum(axis=1)
+        return X, np.sign(X[:, 2] + rng.logistic(size=100))
+    parts = [context.load(part) for part in (("w8a", "w8a_test") if name == "w8a" else (name,))]
+    X = scipy.sparse.vstack([part["X"] for part in parts], format="csr")
+    y = np.concatenate([part["y"] for part in parts])
+    classes = np.unique(y)
+    return X, np.where(y < classes[len(classes) // 2], 1.0, -1.0)
+
+
+def _iterate(state: jadmm.State) -> jax.Array:
+    return state.x
+
+
+def methods(lipschitz: float) -> dict[str, jadmm.Solver]:
+    """With unit rows the paper's bound on L is 0.25; `lipschitz` is the true constant."""
+    ada = functools.partial(jadmm.ada_ladmm, lipschitz=0.25)
+    monotone = functools.partial(jadmm.gist, rule="last", window=1, factor=1.1)
+    return {
+        "AdaLADMM, last, 0.1": ada(0.1),
+        **{f"AdaLADMM, constant, {b:g}": ada(b, rule="constant") for b in (0.1, 1.0, 10.0)},
+        "LADMM": jadmm.ladmm("bound", lipschitz=0.25),
+        "GIST, last, 0.1": monotone(0.1),
+        "GIST, fixed at 0.25": monotone(0.25),
+        # Not in the paper: the same ratio of the first β to L, with the true L.
+        "AdaLADMM, last, true L": ada(0.4 * lipschitz, lipschitz=lipschitz),
+        "GIST, last, true L": monotone(0.4 * lipschitz),
+        "GIST, Barzilai-Borwein": jadmm.gist(0.1),
+    }
+
+
+def figure1(context: Context) -> None:
+    """Capped-ℓ1 logistic regression on documents of unit norm, with γ = 1e-4 and θ = 0.1."""
+    names, steps = (("generated",), 20) if context.quick else (TEXT_SETS, 300)
+    figure, axes = plt.subplots(1, len(names), figsize=(12, 3.6), squeeze=False)
+    finals: dict[str, list[Any]] = {}
+    for axis, name in zip(axes[0], names, strict=True):
+        X, y = load(context, name)
+        lengths = sparse_norm(scipy.sparse.csr_array(X), axis=1)
+        X = scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ X
+        problem = jadmm.composite(losses.logistic(X, y), penalties.capped_l1(1e-4, 0.1))
+        lipschitz = float(jax.jit(lambda loss: loss.lipschitz())(problem.loss))
+        finals.setdefault("(true L)", []).append(lipschitz)
+        for label, solver in list(methods(lipschitz).items())[: 1 if context.quick else None]:
+            history = jadmm.trace(problem, solver, steps, every=EVERY).history
+            style = "--" if label.startswith("GIST") else "-"
+            axis.plot(history.iterations, history.objective, style, label=label)
+            finals.setdefault(label, []).append(history.objective[-1])
+        axis.set(title=name, xlabel="step")
+    axes[0, 0].set_ylabel("objective")
+    axes[0, -1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    header = f"objective after {steps} steps", *names
+    context.table("qiao2017_figure1", header, [(label, *row) for label, row in finals.items()])
+    context.figure("qiao2017_figure1", figure)
+
+
+def figure2(context: Context) -> None:
+    """Test loss with ℓ1 and capped ℓ1 on F = [G; I], for the graphical lasso's graph G."""
+    names, steps = (("generated",), 20) if context.quick else (GRAPH_SETS, 500)
+    figure, axes = plt.subplots(1, len(names), figsize=(12, 3), squeeze=False, layout="tight")
+    choices = {"ℓ1": penalties.l1(1e-5)} | {
+        f"capped ℓ1, θ = {theta:g}": penalties.capped_l1(1e-5, theta) for theta in (0.1, 1.0)
+    }
+    rows = []
+    for axis, name in zip(axes[0], names, strict=True):
+        X, y = load(context, name)
+        train, test = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) * 4 // 5])
+        edges = jadmm.models.feature_graph(X[train], 0.1)
+        F = operators.stack(operators.graph(edges, X.shape[1]), operators.identity())
+        loss = losses.logistic(X[train], y[train])
+
+        def test_loss(x: Any, X: Any = X[test], y: Any = y[test]) -> Any:
+            return np.logaddexp(0, -y * (X @ np.asarray(x).T).T).mean(axis=-1)
+
+        for label, penalty in choices.items():
+            problem = jadmm.composite(loss, penalty @ F)
+            run = jadmm.trace(problem, jadmm.ada_ladmm(0.1), steps, every=EVERY, record=_iterate)
+            curve = test_loss(run.history.recorded)
+            (line,) = axis.plot(run.history.iterations, curve, label=label)
+            rows.append([name, len(edges), label, run.objective, curve[-1]])
+            if not context.quick:
+                best = jadmm.trace(problem, jadmm.ladmm(metric="hessian"), steps, every=steps)
+                axis.axhline(test_loss(best.x), color=line.get_color(), linestyle=":")
+                rows[-1] += [best.objective, test_loss(best.x), best.dual_residual]
+        axis.set(title=name, xlabel="step", yscale="log")
+    axes[0, 0].set_ylabel("test loss (dotted: Hessian metric)")
+    axes[0, 0].legend(frameon=False)
+    header = ["data", "edges", "penalty", f"objective at step {steps}", "test loss"]
+    header += [] if context.quick else ["Hessian metric: objective", "test loss", "residual"]
+    context.table("qiao2017_figure2", header, rows)
+    context.figure("qiao2017_figure2", figure)
+
+
+def run(context: Context) -> None:
+    if context.wants("figure1"):
+        figure1(context)
+    if context.wants("figure2"):
+        figure2(context)
