@@ -121,7 +121,7 @@ class SampleLosses(Penalty):
         return jnp.sum(self.weight * self.pointwise.value(x, self.y))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return self.pointwise.prox(v, self.y, step * self.weight)
+        return self.pointwise.prox(v, self.y, self.weight * step)
 
 
 def linear_model(

@@ -76,7 +76,7 @@ class Gradient(Operator):
     def _following(self, x: Array, axis: int) -> Array:
         """The next entry along an axis; at a border that does not wrap, the entry itself."""
         end = 0 if self.periodic else x.shape[axis] - 1
-        parts = [jax.lax.slice_in_dim(x, *span, axis=axis) for span in ((1, None), (end, end + 1))]
+        parts = [jax.lax.slice_in_dim(x, i, j, axis=axis) for i, j in ((1, None), (end, end + 1))]
         return jnp.concatenate(parts, axis)
 
     def _spread(self, y: Array, axis: int) -> tuple[Array, Array]:

@@ -80,7 +80,7 @@ class Segments(Penalty):
         return jnp.sum(self.w * self.norms(x))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return along_rows(_shrinkage(self._squares(v), step * self.w)[self.labels], v) * v + 0
+        return along_rows(_shrinkage(self._squares(v), self.w * step)[self.labels], v) * v + 0
 
     def requirements(self) -> list[Requirement]:
         return [at_least("the weight w", self.w, 0)]
@@ -190,16 +190,17 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
     lists = [as_indices("groups", group) for group in groups]
     if any(group.ndim != 1 for group in lists) or not sum(map(len, lists)):
         raise ValueError("groups must be a nonempty list of lists of indices")
-    members = np.concatenate(lists)
+    members: Any = np.concatenate(lists)
     if members.min() < 0:
         raise ValueError("groups must hold indices of at least 0")
     w = as_float("w", w)
     if w.shape not in ((), (len(lists),)):
         raise ValueError(f"w must be a number or one for each of {len(lists)} groups: {w.shape}")
-    labels = np.repeat(np.arange(len(lists), dtype=np.int32), [len(group) for group in lists])
+    labels: Any = np.repeat(np.arange(len(lists), dtype=np.int32), [len(group) for group in lists])
     overlap = int(np.unique(members, return_counts=True)[1].max())
-    members_and_labels = jax.device_put((members, labels))
-    return checked(GroupL2(w, *members_and_labels, len(lists), int(members.max()) + 1, overlap))
+    extent = int(members.max()) + 1
+    members, labels = jax.device_put((members, labels))
+    return checked(GroupL2(w, members, labels, len(lists), extent, overlap))
 
 
 def l21(w: ArrayLike, axis: int | tuple[int, ...] = 0) -> Penalty:

@@ -38,7 +38,9 @@ def least_eigenvalue(problem: Composite, state: State) -> Array:
         diagonal = sum((gram.diagonal(state.x) for gram in grams), jnp.zeros_like(state.x))
         least = jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf))
     else:
-        least = smallest_positive_eigenvalue(lambda x: sum(g.apply(x) for g in grams), state.x)
+        least = smallest_positive_eigenvalue(
+            lambda x: jnp.asarray(sum(gram.apply(x) for gram in grams)), state.x
+        )
     return jnp.where(jnp.isfinite(least), least, 1)
 
 
