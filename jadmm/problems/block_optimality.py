@@ -82,7 +82,7 @@ def _test(block: Block, own: Any, stiffness: Array) -> tuple[Array, Array, Array
     value = jnp.zeros_like(step) if penalty.constraint else penalty.value(x)
     if penalty.convex:
         loss += abs(value - value_at_z - vdot((x - z) / step - force, x - z))
-    smooth = 0 if block.smooth is None else block.smooth.value(x)
+    smooth = jnp.zeros_like(step) if block.smooth is None else block.smooth.value(x)
     moved += vdot(x - z, x - z) / step**2
     return value + smooth, abs(value) + abs(smooth), loss, moved / gain**2
 
