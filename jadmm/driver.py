@@ -95,7 +95,7 @@ def _blew_up(state: State) -> Array:
 
 
 def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
-    spacing = solver.budget(problem).check_every
+    spacing = solver.pace(problem, run.state).check_every
     gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
     if (opening := solver.opening()) is not None:  # A round ends where the opening does.
         gap = jnp.where(
@@ -135,9 +135,9 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     closer = error < 0.99 * best_error
     lower = objective + 100 * epsilon(objective) * abs(objective) < best_objective
     progress_at = jnp.where(closer | lower, run.iterations, run.progress_at)
-    patience = jnp.maximum(solver.budget(problem).patience, progress_at // 2)
-    # Far above rounding a lull is likely a slow spiral, as ADMM makes on a polyhedral problem.
-    lull = jnp.where(best_error > epsilon(error) ** 0.5, 8, 1)
+    pace = solver.pace(problem, run.state)
+    patience = jnp.maximum(pace.patience, jnp.minimum(progress_at // 8, pace.patience) * 4)
+    lull = jnp.where(best_error > epsilon(error) ** 0.5, pace.lull, 1)
     stalled = ((run.iterations - progress_at) // lull >= patience) & (limits.tol > 0)
 
     verdicts = [

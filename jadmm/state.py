@@ -47,11 +47,14 @@ class Budget(NamedTuple):
         max_iter: The default limit.
         check_every: The least spacing of the checks that the estimates did not ask for.
         patience: The least run of steps with no progress that counts as a stall.
+        lull: The factor on `patience` while the error is far above rounding, where a pause is
+            more likely a slow spiral, such as ADMM makes on a polyhedral problem.
     """
 
     max_iter: Any = 20_000
     check_every: Any = 25
     patience: Any = 500
+    lull: Any = 8
 
 
 class Solver(Pytree):
@@ -136,3 +139,7 @@ class Solver(Pytree):
     def budget(self, problem: Any) -> Budget:
         """The pace that suits this solver's steps."""
         return Budget()
+
+    def pace(self, problem: Any, state: State) -> Budget:
+        """`budget`, for a solver whose steps change their kind as it goes."""
+        return self.budget(problem)

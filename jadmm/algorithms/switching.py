@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, Tree, static, zeros_from
+from jadmm.utils.pytree import Pytree, Tree, static, where, zeros_from
 
 
 class Part(Pytree):
@@ -80,4 +82,13 @@ class Switch(Solver):
         return self.first.is_exact(problem) and self.second.is_exact(problem)
 
     def budget(self, problem: Any) -> Budget:
-        return self.first.budget(problem)
+        first, second = self.first.budget(problem), self.second.budget(problem)
+        return first._replace(max_iter=self.after + second.max_iter)
+
+    def pace(self, problem: Any, state: State) -> Budget:
+        first = self.first.budget(problem)._replace(patience=self.after + 1)
+        second = self.second.budget(problem)
+        # The first solver's lack of progress is no stall, and does not count against the second.
+        waited = jnp.where(state.count < self.after + second.patience, self.after, 0)
+        second = second._replace(patience=jnp.int32(second.patience) + waited)
+        return where(state.count < self.after, *jax.tree.map(jnp.int32, (first, second)))

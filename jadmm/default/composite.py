@@ -31,6 +31,7 @@ CHEAP_ORDER = 320
 # Up to this many numbers in the problem, exploring runs take a fraction of a second.
 CHEAP_DATA = 2**18
 NEWTON_STEPS = 100
+ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
 
 
 class Method(NamedTuple):
@@ -65,6 +66,8 @@ def _for_nonconvex(problem: Composite) -> Solver:
         return _first_order(problem).solver
     terms = convexified(problem, problem.split(problem.loss.start()))[0]
     cheap, robust = _methods(problem.replace(terms=terms))
+    if robust is not None and isinstance(cheap.solver, PrimalDual):
+        cheap, robust = robust, None  # It is quick only to a rough accuracy, and from a cold start.
     descent = cheap.on_models()
     is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
     # No majorant moves an entry away from a cusp, so there exploring is not optional.
@@ -96,7 +99,7 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
         return newton, newton
     if newton is not None and order <= DENSE_CHOICE:
         return cheap, newton
-    return cheap, _splitting() if isinstance(cheap.solver, PrimalDual) else None
+    return cheap, _splitting(problem, 200) if isinstance(cheap.solver, PrimalDual) else None
 
 
 def _first_order(problem: Composite) -> Method:
@@ -106,12 +109,15 @@ def _first_order(problem: Composite) -> Method:
     operators = [term.operator for term in problem.terms]
     on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
     if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
-        return Method(PrimalDual(), 200)
-    return _splitting()
+        return Method(PrimalDual(), 50)
+    return _splitting(problem)
 
 
-def _splitting() -> Method:
-    return Method(anderson(spectral(admm()), every=5), 1000)
+def _splitting(problem: Composite, steps: int = 1000) -> Method:
+    z = jax.eval_shape(problem.split, problem.like)
+    if sum(copy.size for copy in z) <= ANDERSON_LIMIT:
+        return Method(anderson(spectral(admm()), every=5), steps)
+    return Method(spectral(admm(relaxation=1.6 if problem.convex else 1.0)), steps)
 
 
 def _newton(problem: Composite) -> tuple[Method | None, int]:

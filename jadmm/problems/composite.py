@@ -118,6 +118,7 @@ class Composite(Problem):
 
     def certify(self, state: State, exact: bool = False) -> Certificate:
         x = state.x if exact else structure.restore(self, state.x, state.z)
+        x = structure.project(self, x)
         return optimality.certify(self, x, state.multiplier, state.units)
 
     def infeasible(self, state: State) -> Array:

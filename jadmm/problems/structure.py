@@ -18,7 +18,7 @@ PROJECTION_ROUNDS = 200
 
 
 def restore(problem: "Composite", variable: Array, z: Sequence[Array]) -> Array:
-    """The point near `variable` with the zeros and ties of z, inside every constraint on x."""
+    """The point near `variable` with the zeros and ties of z."""
     x = problem.penalized(variable)
     pairs = list(zip(problem.terms, z, strict=False))
     direct = [(term.penalty, copy) for term, copy in pairs if isinstance(term.operator, Identity)]
@@ -44,8 +44,16 @@ def restore(problem: "Composite", variable: Array, z: Sequence[Array]) -> Array:
             jnp.zeros_like(zero).at[labels].max(zero.at[-1].set(True))[labels],
         )
     x = jnp.where(zero, 0, flat)[:-1].reshape(x.shape)
-    x = _project(x, [penalty for penalty, _ in direct if penalty.constraint])
     return problem.with_penalized(variable, x)
+
+
+def project(problem: "Composite", variable: Array) -> Array:
+    """The point near `variable` that meets every constraint on x itself."""
+    direct = [term.penalty for term in problem.terms if isinstance(term.operator, Identity)]
+    constraints = [penalty for penalty in direct if penalty.constraint]
+    if not constraints:
+        return variable
+    return problem.with_penalized(variable, _project(problem.penalized(variable), constraints))
 
 
 def components(heads: Array, tails: Array, size: int) -> Array:

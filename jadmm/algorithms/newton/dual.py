@@ -119,7 +119,7 @@ class DualNewton(Solver):
         return True
 
     def budget(self, problem: Any) -> Budget:
-        return Budget(max_iter=2000, check_every=25, patience=150)
+        return Budget(max_iter=2000, check_every=25, patience=100, lull=2)
 
 
 def _metric(problem: Composite, state: State) -> Array:

@@ -131,7 +131,7 @@ class NewtonMultipliers(Solver):
         return where(solved | stuck, _advance(problem, new, shifts, solved, travel / outer), new)
 
     def budget(self, problem: Any) -> Budget:
-        return Budget(max_iter=2000, check_every=10, patience=150)
+        return Budget(max_iter=2000, check_every=10, patience=100, lull=3)
 
 
 def _duals(problem: Composite, points: tuple, betas: tuple) -> tuple[tuple, tuple]:

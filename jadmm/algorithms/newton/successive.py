@@ -143,18 +143,24 @@ class Successive(Solver):
         start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)
         start = self.inner.with_beta(model, start, state.beta)
 
-        def unfinished(inner: State) -> Array:
-            steps = inner.count - state.count
-            far = jnp.maximum(inner.primal_residual, inner.dual_residual) > target
-            return (steps == 0) | (far & (steps < self.inner_steps))
+        patience = self.inner.budget(model).patience // 2
 
-        return loops.while_loop(unfinished, lambda s: self.inner.step(model, s), start)
+        def step(carry: tuple) -> tuple:
+            inner, best, waited, _ = carry
+            inner = self.inner.step(model, inner)
+            error = jnp.maximum(inner.primal_residual, inner.dual_residual)
+            waited = jnp.where(error < best, 0, waited + 1)
+            in_time = (inner.count - state.count < self.inner_steps) & (waited < patience)
+            return inner, jnp.minimum(best, error), waited, (error > target) & in_time
+
+        carry = start, jnp.full_like(error, jnp.inf), 0 * state.count, jnp.asarray(True)
+        return loops.while_loop(lambda carry: carry[3], step, carry)[0]
 
     def is_exact(self, problem: Any) -> bool:
         return self.inner.is_exact(problem) and problem.loss.quadratic
 
     def budget(self, problem: Any) -> Budget:
-        return Budget(max_iter=200 if problem.convex else 5000, check_every=4, patience=12)
+        return Budget(max_iter=200 if problem.convex else 5000, check_every=4, patience=8, lull=2)
 
 
 def _touching_points(problem: Composite, state: State) -> tuple[Array, ...]:
