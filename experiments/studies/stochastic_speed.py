@@ -79,7 +79,7 @@ def samples(context, X, y, edges):
                 )
                 for limit in (1, steps + 1)
             ]
-            setup, total = _medians(solves, 1)
+            setup, total = _medians(solves, 1 if context.quick else 3)
             costs.append(1e6 * (total - setup) / steps)
         rows.append((method.__name__, loss.__name__, *costs, costs[1] / costs[0]))
     header = ("method", "loss", *(f"n = {n} (µs a step)" for n in sizes), "ratio")
