@@ -8,11 +8,10 @@ from jadmm.algorithms.adaptive import ada_ladmm, la_admm, la_admm_parameters
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.audit import Optimality, optimality
 from jadmm.default import default_solver
 from jadmm.problems import Problem, composite
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.solving import solve, trace
+from jadmm.solving import Optimality, optimality, solve, trace
 from jadmm.state import Solver, State
 
 __version__ = "0.1.0"

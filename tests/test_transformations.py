@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jadmm
-from jadmm import losses, operators, penalties, progress
+from jadmm import losses, operators, penalties
+from jadmm.solving import progress
 from tests import oracles
 from tests.marks import in_full
 

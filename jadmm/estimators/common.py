@@ -12,10 +12,10 @@ from sklearn.utils import check_array, check_scalar
 import jadmm.solution
 from jadmm import penalties
 from jadmm.penalties.base import Penalty
-from jadmm.request import default_tolerance
 from jadmm.selection.fitting import Fitter
 from jadmm.solution import Solution, Status
-from jadmm.solving import ADVICE
+from jadmm.solving.entry import ADVICE
+from jadmm.solving.request import default_tolerance
 from jadmm.utils.checks import one_of
 
 PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems.base import Problem
-from jadmm.request import make_request
-from jadmm.running import fulfil
 from jadmm.solution import ConvergenceWarning, Solution, Status
-from jadmm.starting import warm_start
+from jadmm.solving.request import make_request
+from jadmm.solving.running import fulfil
+from jadmm.solving.starting import warm_start
 from jadmm.state import Solver
 from jadmm.utils.pytree import Tree, where
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems import Composite
-from jadmm.running import is_eager
 from jadmm.selection.fitting import Build, Fitter, built, cold_start
 from jadmm.solution import Solution
+from jadmm.solving.running import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
 

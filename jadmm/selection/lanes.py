@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems import Composite
-from jadmm.progress import counted
 from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
 from jadmm.selection.folds import Fold, restricted
 from jadmm.solution import Solution
+from jadmm.solving.progress import counted
 
 COPIES = 4  # Of the solver's state and of its largest array, live at once in a lane.
 

@@ -11,13 +11,13 @@ from jax import Array
 
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.pointwise import Pointwise
-from jadmm.running import is_eager
 from jadmm.selection import fitting, lanes
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
+from jadmm.solving.running import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
 from jadmm.utils.pytree import Pytree, static

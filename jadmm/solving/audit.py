@@ -12,9 +12,9 @@ from jadmm.operators.intercept import Leading
 from jadmm.penalties.base import Term
 from jadmm.problems import Composite, Problem, duality
 from jadmm.problems.base import Packed
-from jadmm.request import make_request
-from jadmm.running import fulfil
 from jadmm.solution import Solution
+from jadmm.solving.request import make_request
+from jadmm.solving.running import fulfil
 from jadmm.state import State
 from jadmm.utils.checks import finite, require
 from jadmm.utils.precision import full_precision

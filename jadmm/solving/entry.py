@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import driver, running
+from jadmm import driver
 from jadmm.problems.base import Problem
-from jadmm.request import Request, make_request
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
+from jadmm.solving import running
+from jadmm.solving.request import Request, make_request
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops

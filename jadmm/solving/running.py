@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm import driver, progress
+from jadmm import driver
 from jadmm.driver import Run
 from jadmm.implicit import Optimum, with_derivatives
-from jadmm.request import Request
 from jadmm.solution import Solution, Status
-from jadmm.starting import signature, starting_state
+from jadmm.solving import progress
+from jadmm.solving.request import Request
+from jadmm.solving.starting import signature, starting_state
 from jadmm.utils import loops
 from jadmm.utils.checks import is_concrete, is_valid
 from jadmm.utils.precision import full_precision
