@@ -144,7 +144,7 @@ def test_progress_under_vmap_is_one_bar_and_costs_nothing_when_off(capsys):
 
 def test_progress_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"jadmm\[progress\]"):
+    with pytest.raises(ImportError, match="pip install tqdm"):
         jadmm.solve(lasso(0.1), SOLVER, progress=True)
 
 

@@ -1,0 +1,31 @@
+site_name: jadmm
+theme: readthedocs
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - choosing.md
+  - catalogue.md
+  - statuses.md
+  - algorithms.md
+  - blocks.md
+  - stochastic.md
+  - transformations.md
+  - devices.md
+  - selection.md
+  - estimators.md
+  - extending.md
+  - migrating.md
+  - performance.md
+  - papers.md
+  - architecture.md
+  - reference.md
