@@ -65,6 +65,8 @@ class GIST(Solver):
             cause = "terms with one joint proximal map" if problem.loss.smooth else "a gradient"
             raise TypeError(f"gist needs {cause}; use admm, ladmm or the default solver")
         typical = jnp.mean(state.units.curvature / self._metric(problem, state))
+        if problem.loss.curvature().bandwidth(state.x) != 0:
+            typical = 2 * typical  # The gradient leans to the steep directions, above the mean.
         beta = typical if self.beta is None else jnp.asarray(self.beta, problem.dtype)
         memory = Memory(
             state.x, state.x, beta, jnp.zeros(3, beta.dtype), direct.init_memory(problem, state.x)
@@ -166,7 +168,7 @@ def gist(
     `squared_l2` and a box together; or ℓ1 with disjoint groups.
 
     Args:
-        beta: The first inverse step; by default the loss's mean curvature.
+        beta: The first inverse step; by default from the loss's mean curvature.
         rule: Each search's first guess: "barzilai_borwein"; "adaptive", which alternates the two
             Barzilai-Borwein estimates; the "last" accepted β; or the "constant" first one.
         window: The number of past objectives that a step may be compared with; 1 is monotone.

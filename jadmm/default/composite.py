@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 
+from jadmm.algorithms import working_set
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
@@ -31,6 +32,7 @@ CHEAP_ORDER = 320
 # Up to this many numbers in the problem, exploring runs take a fraction of a second.
 CHEAP_DATA = 2**18
 NEWTON_STEPS = 100
+WORKING_SETS = 24  # Enough to grow to any capacity, and then gain ten digits.
 ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
 
 
@@ -50,6 +52,8 @@ def for_composite(problem: Composite) -> Solver:
     if not all(term.penalty.convex for term in problem.terms):
         return _for_nonconvex(problem)
     cheap, robust = _methods(problem)
+    if working_set.applies(problem):
+        return Switch(working_set.WorkingSet(cheap.solver), cheap.solver, WORKING_SETS)
     if robust is None:
         return cheap.solver
     if cheap.is_newton:

@@ -25,3 +25,10 @@ def running_sum(values: Array, combine: Callable[[Array, Array], Array] = jnp.ad
 
     parallel = jax.lax.cumsum if combine is jnp.add else jax.lax.cummax
     return jax.lax.platform_dependent(values, cpu=sequential, default=parallel)
+
+
+def positions(flags: Array, count: int) -> Array:
+    """The indices of the first `count` true flags, padded with `len(flags)`."""
+    slots = jnp.where(flags, running_sum(flags.astype(jnp.int32)) - 1, count)
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.full(count, len(flags), jnp.int32).at[slots].set(index, mode="drop")

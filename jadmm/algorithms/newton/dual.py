@@ -22,7 +22,7 @@ from jadmm.operators.sparse import take
 from jadmm.problems import Composite, direct
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
-from jadmm.utils.prefix import running_sum
+from jadmm.utils.prefix import positions, running_sum
 from jadmm.utils.pytree import Pytree, Tree, epsilon, vdot
 
 SHRINKAGE = 5.0
@@ -157,16 +157,11 @@ def _sandwich(
     index, batch = jnp.arange(size, dtype=jnp.int32), min(size, max(columns.shape[1], 32))
     starts = running_sum(jnp.where(jnp.roll(ends, 1), index, 0), jnp.maximum)
     free = ends & (weight > 0)
-    rank = running_sum(free.astype(jnp.int32))
-    listed = (
-        jnp.zeros(size + batch, jnp.int32)
-        .at[jnp.where(free, rank - 1, size + batch)]
-        .set(index, mode="drop")
-    )
+    listed, count = positions(free, size + batch), jnp.sum(free, dtype=jnp.int32)
 
     def add(k: Array, total: Array) -> Array:
         last = jax.lax.dynamic_slice(listed, (k * batch,), (batch,))
-        share = jnp.where(k * batch + index[:batch] < rank[-1], take(weight, last), 0)
+        share, last = jnp.where(last < size, weight[last], 0), jnp.minimum(last, size - 1)
         if chain is None:
             rows = take(columns, last)
         else:
@@ -176,4 +171,4 @@ def _sandwich(
         return total + jnp.tensordot(share[:, None] * rows, rows, (0, 0))
 
     zeros = jnp.zeros((columns.shape[1],) * 2, columns.dtype)
-    return loops.fori_loop(jnp.int32(0), (rank[-1] + batch - 1) // batch, add, zeros)
+    return loops.fori_loop(jnp.int32(0), (count + batch - 1) // batch, add, zeros)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.algorithms import splitting
+from jadmm.algorithms.subproblems import reduce_residuals
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Identity
@@ -143,18 +144,7 @@ class Successive(Solver):
         start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)
         start = self.inner.with_beta(model, start, state.beta)
 
-        patience = self.inner.budget(model).patience // 2
-
-        def step(carry: tuple) -> tuple:
-            inner, best, waited, _ = carry
-            inner = self.inner.step(model, inner)
-            error = jnp.maximum(inner.primal_residual, inner.dual_residual)
-            waited = jnp.where(error < best, 0, waited + 1)
-            in_time = (inner.count - state.count < self.inner_steps) & (waited < patience)
-            return inner, jnp.minimum(best, error), waited, (error > target) & in_time
-
-        carry = start, jnp.full_like(error, jnp.inf), 0 * state.count, jnp.asarray(True)
-        return loops.while_loop(lambda carry: carry[3], step, carry)[0]
+        return reduce_residuals(self.inner, model, start, target, self.inner_steps)
 
     def is_exact(self, problem: Any) -> bool:
         return self.inner.is_exact(problem) and problem.loss.quadratic

@@ -1,0 +1,67 @@
+"""A changing subset of a sparse matrix's columns, at a cost that follows its size."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.operators.dense import Matrix
+from jadmm.operators.sparse import Chunks, Sparse, take
+from jadmm.utils import loops
+from jadmm.utils.prefix import running_sum
+from jadmm.utils.pytree import static
+
+BATCH = 512  # Chunks.
+
+
+class Columns(Matrix):
+    """Chosen columns, as batches of chunks of which only the first `used` hold anything."""
+
+    values: Array
+    rows: Array
+    owners: Array
+    used: Array
+    size: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def apply(self, x: Array) -> Array:
+        def add(k: Array, total: Array) -> Array:
+            products = self.values[k] * take(x, self.owners[k])[:, None]
+            return total.at[self.rows[k].ravel()].add(products.ravel(), mode="promise_in_bounds")
+
+        return loops.fori_loop(0, self.used, add, jnp.zeros(self.size[0], x.dtype))
+
+    def adjoint(self, y: Array) -> Array:
+        def add(k: Array, total: Array) -> Array:
+            sums = Chunks(self.values[k], self.rows[k], None, BATCH).multiply(y)
+            return total.at[self.owners[k]].add(sums, mode="promise_in_bounds")
+
+        return loops.fori_loop(0, self.used, add, jnp.zeros(self.size[1], y.dtype))
+
+
+def chunk_counts(matrix: Sparse) -> Array:
+    """The number of chunks in each column."""
+    chunks = matrix.by_column
+    if chunks.rows is None:
+        return jnp.ones(chunks.height, jnp.int32)
+    ones = jnp.ones_like(chunks.rows)
+    return jax.ops.segment_sum(ones, chunks.rows, chunks.height, indices_are_sorted=True)
+
+
+def columns(matrix: Sparse, counts: Array, chosen: Array, capacity: int) -> Columns:
+    """The columns `chosen`, whose chunks must number at most `capacity`.
+
+    An index past the last column gives a column of zeros.
+    """
+    chunks, slots = matrix.by_column, -(-capacity // BATCH) * BATCH
+    lengths = counts.at[chosen].get(mode="fill", fill_value=0)
+    ends, firsts = running_sum(lengths), (running_sum(counts) - counts)[chosen]
+    owners = running_sum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop"))
+    owners, slot = jnp.minimum(owners, len(chosen) - 1), jnp.arange(slots, dtype=jnp.int32)
+    source = slot + take(firsts - (ends - lengths), owners)
+    values = jnp.where((slot < ends[-1])[:, None], chunks.values[source], 0)
+    parts = values, chunks.columns[source], owners.astype(jnp.uint32)
+    batches = (part.reshape(-1, BATCH, *part.shape[1:]) for part in parts)
+    return Columns(*batches, -(-ends[-1] // BATCH), (matrix.shape[0], len(chosen)))  # type: ignore[call-arg]
