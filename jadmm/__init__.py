@@ -3,23 +3,37 @@
 import importlib
 from types import ModuleType
 
-from jadmm import losses, operators, penalties, stopping, wrappers
+from jadmm import losses, models, operators, penalties, stopping, wrappers
 from jadmm.algorithms.adaptive import ada_ladmm, la_admm, la_admm_parameters
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
+from jadmm.algorithms.inexact import inexact_admm
+from jadmm.algorithms.ladmap import ladmap
 from jadmm.algorithms.ladmm import ladmm
+from jadmm.algorithms.ladmpsap import ladmpsap, ladmpsap_rule
+from jadmm.algorithms.stochastic.la_sadmm import la_sadmm, la_sadmm_parameters
+from jadmm.algorithms.stochastic.sadmm import sadmm
+from jadmm.algorithms.stochastic.saga import sag_admm, saga_admm
+from jadmm.algorithms.stochastic.svrg import asvrg_admm, svrg_admm
 from jadmm.default import default_solver
+from jadmm.optax_bridge import as_optax
 from jadmm.problems import Problem, composite
+from jadmm.problems.blocks import block
+from jadmm.problems.separable import separable
+from jadmm.selection import CrossValidation, Path, cross_validate, path, zeroing_weight
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
 from jadmm.solving import Optimality, optimality, solve, trace
 from jadmm.state import Solver, State
+from jadmm.utils.pytree import static
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "CrossValidation",
     "History",
     "Optimality",
+    "Path",
     "Problem",
     "Solution",
     "Solver",
@@ -27,24 +41,40 @@ __all__ = [
     "Status",
     "ada_ladmm",
     "admm",
+    "as_optax",
+    "asvrg_admm",
+    "block",
     "composite",
+    "cross_validate",
     "default_solver",
     "gist",
+    "inexact_admm",
     "la_admm",
     "la_admm_parameters",
+    "la_sadmm",
+    "la_sadmm_parameters",
+    "ladmap",
     "ladmm",
+    "ladmpsap",
+    "ladmpsap_rule",
     "losses",
+    "models",
     "operators",
     "optimality",
+    "path",
     "penalties",
+    "sadmm",
+    "sag_admm",
+    "saga_admm",
+    "separable",
     "solve",
+    "static",
     "stopping",
+    "svrg_admm",
     "trace",
     "wrappers",
+    "zeroing_weight",
 ]
-from jadmm._exports_blocks import *  # noqa: F403
-from jadmm._exports_selection import *  # noqa: F403
-from jadmm._exports_stochastic import *  # noqa: F403
 
 
 def __getattr__(name: str) -> ModuleType:

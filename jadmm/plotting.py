@@ -13,7 +13,7 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
 except ImportError as error:
-    raise ImportError('jadmm.plotting needs matplotlib: pip install matplotlib') from error
+    raise ImportError("jadmm.plotting needs matplotlib: pip install matplotlib") from error
 
 __all__ = ["plot_cross_validation", "plot_history", "plot_path"]
 

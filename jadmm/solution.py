@@ -107,11 +107,12 @@ class Solution(Pytree):
                 f"  iterations  {np.min(self.iterations)} to {np.max(self.iterations)}"
             )
         blocks = self.x if isinstance(self.x, Sequence) else [self.x]
+        shown = "; ".join(map(_describe, itertools.islice(blocks, 3))) + "; …" * (len(blocks) > 3)
         lines = [
             f"Solution: {Status(codes[0])} after {self.iterations} iterations",
             f"  objective  {float(self.objective):.8g}",
             f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}",
-            f"  x          {'; '.join(map(_describe, itertools.islice(blocks, 3)))}{'; …' * (len(blocks) > 3)}",
+            f"  x          {shown}",
         ]
         if self.intercept is not None:
             lines.append(f"  intercept  {np.array2string(np.asarray(self.intercept), precision=6)}")

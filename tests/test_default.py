@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
 
 import jadmm
 from experiments import datasets
@@ -197,3 +198,30 @@ def test_cgh():
     expected = oracles.generalized_lasso("least_squares", design, y, weights, reduction="sum")[0]
     assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
     assert solution.iterations == 1
+
+
+def test_working_sets_on_a_sparse_design_and_the_switch_when_they_overflow():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((1500, 4200), density=0.002, rng=rng, format="csr")
+    y = X[:, :30] @ np.full(30, 5.0) + 2 + 0.3 * rng.standard_normal(1500)
+    steps = []
+    for weight in (4e-4, 1e-5):
+        weights = weight * rng.uniform(1, 2, 4200)
+        loss = losses.least_squares(X, y, intercept=True)
+        solution = jadmm.solve(jadmm.composite(loss, penalties.l1(weights)))
+        lasso = Lasso(weight, tol=1e-10, max_iter=10**5).fit((X * (weight / weights)).tocsc(), y)
+        x = lasso.coef_ * weight / weights
+        expected = np.mean((X @ x + lasso.intercept_ - y) ** 2) / 2 + weights @ abs(x)
+        assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+        steps.append(solution.iterations)
+    assert steps[0] < 10
+    assert steps[1] > 24
+
+
+def test_scad_denoising_of_a_picture_is_piecewise_constant():
+    clean = np.kron(np.eye(2), np.ones((10, 10)))
+    y = clean + 0.05 * np.random.default_rng(0).standard_normal(clean.shape)
+    term = penalties.scad(0.1) @ operators.gradient(y.shape)
+    x = jadmm.solve(jadmm.composite(losses.squared_distance(y), term)).x
+    means = y.reshape(2, 10, 2, 10).mean(axis=(1, 3))
+    np.testing.assert_allclose(x, np.kron(means, np.ones((10, 10))), atol=1e-6)

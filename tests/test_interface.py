@@ -7,16 +7,44 @@ import ast
 import dataclasses
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import jadmm
 
 PINNED = Path(__file__).with_name("interface.txt")
-MODULES = "", ".losses", ".penalties", ".operators", ".wrappers", ".stopping", ".models", ".estimators", ".plotting"
+MODULES = (
+    "",
+    ".losses",
+    ".penalties",
+    ".operators",
+    ".wrappers",
+    ".stopping",
+    ".models",
+    ".estimators",
+    ".plotting",
+)
 LAYERS = [
-    "utils", "operators", "linalg", "penalties", "losses", "state", "stopping", "problems", "solution",
-    "driver", "wrappers", "algorithms", "default", "implicit", "solving", "models", "selection",
-    "optax_bridge", "estimators", "plotting",
+    "utils",
+    "operators",
+    "linalg",
+    "penalties",
+    "losses",
+    "state",
+    "stopping",
+    "problems",
+    "solution",
+    "driver",
+    "wrappers",
+    "algorithms",
+    "default",
+    "implicit",
+    "solving",
+    "models",
+    "selection",
+    "optax_bridge",
+    "estimators",
+    "plotting",
 ]
 
 
@@ -29,7 +57,8 @@ def public():
 
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
-    return inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    return re.sub(r"<.* at 0x\w+>", "...", str(bare))
 
 
 def describe(name, value):

@@ -1,5 +1,6 @@
 """Penalties on singular values and eigenvalues, and the partial SVD behind them."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,3 +133,16 @@ def test_refusals():
         penalties.psd().prox(np.ones((2, 3)), 1.0)
     with pytest.raises(ValueError, match="needs a matrix"):
         penalties.nuclear(1.0).value(np.ones(3))
+
+
+def test_nuclear_with_a_weight_for_each_singular_value():
+    v, w = np.random.default_rng(0).standard_normal((5, 3)), np.array([2.0, 0.3, 0.2])
+    left, values, right = np.linalg.svd(v, full_matrices=False)
+    s = cp.Variable(3)
+    objective = 0.7 * w @ s + cp.sum_squares(s - values) / 2
+    cp.Problem(cp.Minimize(objective), [cp.diff(s) <= 0, s >= 0]).solve(cp.CLARABEL)
+    penalty = penalties.nuclear(w)
+    np.testing.assert_allclose(penalty.prox(v, 0.7), left * s.value @ right, atol=1e-6)
+    assert penalty.value(v) == pytest.approx(w @ values)
+    assert penalty.convex
+    assert not penalties.nuclear(w[::-1]).convex

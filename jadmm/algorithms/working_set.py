@@ -72,8 +72,8 @@ class WorkingSet(Solver):
         chosen, capacity, fits = _choose(problem, state)
         small, start, index = _restrict(problem, state, chosen, capacity)
         start = self.inner.prepare(small, start, None)
-        target = FORCING * jnp.minimum(state.dual_residual, 1)
-        found = reduce_residuals(self.inner, small, start, jnp.where(fits, target, jnp.inf), INNER_STEPS)
+        target = jnp.where(fits, FORCING * jnp.minimum(state.dual_residual, 1), jnp.inf)
+        found = reduce_residuals(self.inner, small, start, target, INNER_STEPS)
         x = jnp.where(fits, state.x.at[index].set(found.x, mode="drop"), state.x)
 
         gradient, step = problem.loss.grad(x), 1 / state.units.curvature
@@ -111,7 +111,9 @@ def _choose(problem: Composite, state: State) -> tuple[Array, int, Array]:
     wanted = jnp.clip(2 * jnp.sum(score == jnp.inf, dtype=jnp.int32), FIRST_SIZE, width)
 
     def fits(level: Array) -> Array:
-        number, chunks = sums((score > level).astype(jnp.int32), jnp.where(score > level, counts, 0))
+        number, chunks = sums(
+            (score > level).astype(jnp.int32), jnp.where(score > level, counts, 0)
+        )
         return (number <= wanted) & (chunks <= capacity)
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ Their fitted attributes are plain NumPy arrays and numbers, so a pickle holds no
 try:
     import sklearn  # noqa: F401
 except ImportError as error:
-    message = 'jadmm.estimators needs scikit-learn: pip install scikit-learn'
+    message = "jadmm.estimators needs scikit-learn: pip install scikit-learn"
     raise ImportError(message) from error
 
 from jadmm.estimators.classification import FusedClassifier, FusedClassifierCV

@@ -62,6 +62,8 @@ def columns(matrix: Sparse, counts: Array, chosen: Array, capacity: int) -> Colu
     owners, slot = jnp.minimum(owners, len(chosen) - 1), jnp.arange(slots, dtype=jnp.int32)
     source = slot + take(firsts - (ends - lengths), owners)
     values = jnp.where((slot < ends[-1])[:, None], chunks.values[source], 0)
-    parts = values, chunks.columns[source], owners.astype(jnp.uint32)
-    batches = (part.reshape(-1, BATCH, *part.shape[1:]) for part in parts)
-    return Columns(*batches, -(-ends[-1] // BATCH), (matrix.shape[0], len(chosen)))  # type: ignore[call-arg]
+    values, rows, owners = (
+        part.reshape(-1, BATCH, *part.shape[1:])
+        for part in (values, chunks.columns[source], owners.astype(jnp.uint32))
+    )
+    return Columns(values, rows, owners, -(-ends[-1] // BATCH), (matrix.shape[0], len(chosen)))

@@ -103,7 +103,9 @@ def _column_squares(weight: Array, array: Array) -> Array:
     if rows < 16 or jax.device_count() > 1:  # Slices of sharded rows would move between devices.
         return jnp.sum(weight[:, None] * array * array, axis=0)
     # Adding eight slices in one kernel is several times faster than XLA's reduction on a CPU.
-    parts = [weight[k : k + rows, None] * array[k : k + rows] ** 2 for k in range(0, 8 * rows, rows)]
+    parts = [
+        weight[k : k + rows, None] * array[k : k + rows] ** 2 for k in range(0, 8 * rows, rows)
+    ]
     total = jnp.dot(jnp.ones(rows, array.dtype), sum(parts), precision=FULL)
     if len(array) % 8:
         total += jnp.dot(weight[8 * rows :], array[8 * rows :] ** 2, precision=FULL)

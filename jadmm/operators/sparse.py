@@ -221,7 +221,8 @@ def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
     columns = np.zeros(values.shape, np.uint16 if csr.shape[1] < 2**16 else np.uint32)
     values.ravel()[slots], columns.ravel()[slots] = csr.data, csr.indices
     rows = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), counts)
-    return Chunks(as_float(name, values), *jax.device_put((columns, rows)), height), counts
+    chunks = Chunks(as_float(name, values), jax.device_put(columns), jax.device_put(rows), height)
+    return chunks, counts
 
 
 def _pairs(counts: np.ndarray) -> Array | None:

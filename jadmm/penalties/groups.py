@@ -33,7 +33,7 @@ class L21(Penalty):
     w: Array
     axis: int | tuple[int, ...] = static()
 
-    def _squares(self, x: Array) -> Array:
+    def squares(self, x: Array) -> Array:
         self.lifted(x.shape)  # Checks the axis and the weights.
         if isinstance(self.axis, int) and 0 < x.shape[self.axis] <= 4:
             # Over a few image planes, sums of slices fuse with their neighbours; reductions do not.
@@ -42,12 +42,12 @@ class L21(Penalty):
 
     @follows_input
     def value(self, x: Array) -> Array:
-        norms = _root(self._squares(x))
+        norms = _root(self.squares(x))
         return jnp.sum(jnp.broadcast_to(self.w, norms.shape) * norms)
 
     @follows_input
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        squares = self._squares(v)
+        squares = self.squares(v)
         factor = _shrinkage(squares, jnp.broadcast_to(step * self.w, squares.shape))
         return jnp.expand_dims(factor, self.axis) * v + 0
 
@@ -68,19 +68,19 @@ class Segments(Penalty):
     w: Array
     labels: Array
 
-    def _squares(self, x: Array) -> Array:
+    def squares(self, x: Array) -> Array:
         rows = (x * x).reshape(len(x), -1).sum(axis=1)
         return jax.ops.segment_sum(rows, self.labels, len(self.w))
 
     def norms(self, x: Array) -> Array:
         """The norm of each group."""
-        return _root(self._squares(x))
+        return _root(self.squares(x))
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.w * self.norms(x))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return along_rows(_shrinkage(self._squares(v), self.w * step)[self.labels], v) * v + 0
+        return along_rows(_shrinkage(self.squares(v), self.w * step)[self.labels], v) * v + 0
 
     def requirements(self) -> list[Requirement]:
         return [at_least("the weight w", self.w, 0)]

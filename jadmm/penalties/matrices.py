@@ -18,7 +18,8 @@ from jadmm.operators.dense import FULL
 from jadmm.penalties.base import Penalty, Term, follows_input
 from jadmm.penalties.entrywise import l1
 from jadmm.penalties.sets import Constraint, nonnegative, rounding
-from jadmm.utils.pytree import Shape, Tree, cast, epsilon, norm
+from jadmm.utils.checks import as_float, at_least, checked, is_concrete
+from jadmm.utils.pytree import Requirement, Shape, Tree, cast, epsilon, norm, static
 
 
 def _product(*factors: Array) -> Array:
@@ -157,6 +158,44 @@ class Spectral(Penalty):
         return Term(self, Identity())
 
 
+class WeightedNuclear(Penalty):
+    """Σ wᵢ σᵢ, with the singular values in descending order."""
+
+    w: Array
+    is_convex: bool = static()
+
+    convex = property(lambda self: self.is_convex)  # type: ignore[assignment]
+
+    @follows_input
+    def value(self, x: Array) -> Array:
+        self.lifted(x.shape)
+        return jnp.sum(self.w * svd.singular_values(x))
+
+    @follows_input
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        self.lifted(v.shape)
+        left, values, right = svd.svd(v)
+        return svd.rebuild(left, jnp.maximum(_descending(values - step * self.w), 0), right)
+
+    def lifted(self, shape: Shape) -> Term:
+        _check_matrix(shape)
+        if self.w.shape != (min(shape),):
+            raise ValueError(f"w must be a number or one for each of {min(shape)} singular values")
+        return Term(self, Identity())
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("the weight w", self.w, 0)]
+
+
+def _descending(values: Array) -> Array:
+    """The nearest descending sequence, by the min-max formula of isotonic regression."""
+    index, totals = jnp.arange(len(values), dtype=values.dtype), jnp.cumsum(values)
+    lengths = index[None] - index[:, None] + 1
+    means = (totals[None] - (totals - values)[:, None]) / jnp.maximum(lengths, 1)
+    highest = jax.lax.cummax(means, axis=1, reverse=True)
+    return jnp.min(jnp.where(lengths > 0, highest, jnp.inf), axis=0)
+
+
 class PSD(Constraint):
     def contains(self, x: Array) -> Array:
         _check_matrix(x.shape, square=True)
@@ -190,13 +229,19 @@ def spectral(penalty: Any) -> Penalty:
 
 
 def nuclear(w: ArrayLike) -> Penalty:
-    """w times the sum of the singular values.
+    """w times the sum of the singular values, or a weight for each from the largest down.
+
+    An array of weights is convex if it never rises; a traced one is not assumed to be. It takes a
+    full SVD in each step, whose derivatives need distinct singular values.
 
     >>> print(nuclear(1.0).prox([[3.0, 0.0], [0.0, 0.5]], 1.0))
     [[2. 0.]
      [0. 0.]]
     """
-    return spectral(l1(w))
+    w = as_float("w", w)
+    if w.ndim == 0:
+        return spectral(l1(w))
+    return checked(WeightedNuclear(w, is_concrete(w) and bool(np.all(np.diff(w) <= 0))))
 
 
 def psd() -> Penalty:

@@ -103,7 +103,7 @@ def _dual_norm(penalty: Any, slope: Array) -> Array | None:
     elif type(penalty) is L1:
         sizes, weight = abs(slope), penalty.w
     elif isinstance(penalty, L21 | Segments):
-        sizes, weight = jnp.sqrt(penalty._squares(slope)), penalty.w
+        sizes, weight = jnp.sqrt(penalty.squares(slope)), penalty.w
     else:
         return None
     return jnp.max(ratio(sizes, jnp.broadcast_to(weight, sizes.shape)))

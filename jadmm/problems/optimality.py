@@ -170,7 +170,7 @@ def infeasible(problem: "Composite", state: State) -> Array:
     if not chosen or (len(chosen) == 1 and isinstance(problem.terms[chosen[0]].operator, Identity)):
         return jnp.asarray(False)
     units, betas = state.units, problem.penalty_parameters(state)
-    pulled, length, gap, size, drift = 0, 0, 0, 0, 0
+    pulled = length = gap = size = drift = jnp.zeros((), problem.dtype)
     for i in chosen:
         split, step = problem.splits[i], units.steps[i]
         image = split.operator.apply(state.x)
@@ -184,5 +184,5 @@ def infeasible(problem: "Composite", state: State) -> Array:
     # A feasible point, if there were one, would lie over 1/share times further out than x.
     share = floor_share(state.x)
     reach = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
-    balanced = units.size(jnp.asarray(pulled)) * reach < share * jnp.sqrt(length * gap)
+    balanced = units.size(pulled) * reach < share * jnp.sqrt(length * gap)
     return balanced & (drift <= share**2 * gap) & (gap > (10 * share**3) ** 2 * size)

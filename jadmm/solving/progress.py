@@ -20,7 +20,7 @@ def tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError('progress=True needs tqdm: pip install tqdm') from None
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from None
     return tqdm
 
 

@@ -3,12 +3,13 @@
 from jadmm.wrappers.acceleration import anderson
 from jadmm.wrappers.averaging import average
 from jadmm.wrappers.balancing import residual_balancing, spectral
-from jadmm.wrappers.base import Wrapper
+from jadmm.wrappers.base import BetaRule, Wrapper, steerable
 from jadmm.wrappers.growth import adaptive_penalty, geometric, scheduled
 from jadmm.wrappers.potential import line_search
 from jadmm.wrappers.staging import restarts, stages
 
 __all__ = [
+    "BetaRule",
     "Wrapper",
     "adaptive_penalty",
     "anderson",
@@ -20,4 +21,5 @@ __all__ = [
     "scheduled",
     "spectral",
     "stages",
+    "steerable",
 ]
