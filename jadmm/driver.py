@@ -129,6 +129,7 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     """Certifies the current point and updates the status."""
     found = certify(problem, solver, run.state)
     error, objective = found.error, found.objective
+    # An exact zero can leave the loss's domain while the iterates are sound: that is no divergence.
     finite = jnp.isfinite(objective) & ~jnp.isnan(error)
 
     best_error, best_objective = run.progress
@@ -141,8 +142,8 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     stalled = ((run.iterations - progress_at) // lull >= patience) & (limits.tol > 0)
 
     verdicts = [
-        (Status.DIVERGED, ~finite | _blew_up(run.state)),
-        (Status.CONVERGED, error <= limits.tol),
+        (Status.DIVERGED, _blew_up(run.state) | (~finite & jnp.isnan(_estimate(run.state)))),
+        (Status.CONVERGED, finite & (error <= limits.tol)),
         (Status.INFEASIBLE, problem.infeasible(run.state)),
         (Status.STALLED, stalled | stopped),
         (Status.MAX_ITER, run.iterations >= limits.max_iter),

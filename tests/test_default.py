@@ -225,3 +225,31 @@ def test_scad_denoising_of_a_picture_is_piecewise_constant():
     x = jadmm.solve(jadmm.composite(losses.squared_distance(y), term)).x
     means = y.reshape(2, 10, 2, 10).mean(axis=(1, 3))
     np.testing.assert_allclose(x, np.kron(means, np.ones((10, 10))), atol=1e-6)
+
+
+def test_l0_counts_no_rounding_noise():
+    t = np.linspace(0, 1, 60)
+    y = 10 * abs(t - t[30]) + 0.02 * np.random.default_rng(0).standard_normal(60)
+    knots = penalties.l0(0.1) @ operators.difference(60, 2)
+    solution = jadmm.solve(jadmm.composite(losses.squared_distance(y), knots))
+    count = np.sum(abs(np.diff(solution.x, 2)) > 1e-5)
+    assert float(solution.objective) == pytest.approx(
+        np.sum((solution.x - y) ** 2) / 2 + 0.1 * count
+    )
+    assert count < 10
+    assert penalties.spectral(penalties.l0(1.0)).value(np.outer(t, y)) == 1
+
+
+def test_zeros_stay_exact_on_the_simplex_and_in_overlapping_groups():
+    X, y = oracles.base()
+    chain = penalties.l1(0.03) @ operators.difference(10)
+    x = jadmm.solve(jadmm.composite(losses.least_squares(X, y / 3), chain, penalties.simplex())).x
+    assert np.all((x == 0) | (x > 1e-3))
+    assert abs(x.sum() - 1) < 1e-14
+
+    groups, duals = [range(6), range(4, 10)], cp.Variable((2, 6))
+    pulled = cp.hstack([duals[0], np.zeros(4)]) + cp.hstack([np.zeros(4), duals[1]])
+    zeroing = oracles.clarabel(cp.max(cp.norm(duals, axis=1)), [pulled == X.T @ y / 40], tol=1e-8)
+    for margin in (1.005, 1.02, 1.05):
+        penalty = penalties.group_l2(margin * zeroing, groups)
+        assert not jadmm.solve(jadmm.composite(losses.least_squares(X, y), penalty)).x.any()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -215,3 +216,34 @@ def test_the_data_is_neither_changed_nor_aliased_nor_compiled_in():
     program = jax.jit(jadmm.solve).lower(problem).as_text()
     assert "callback" not in program
     assert not any("constant" in line and "40x10" in line for line in program.splitlines())
+
+
+def test_a_flat_loss_does_not_hide_a_broken_constraint():
+    rng = np.random.default_rng(0)
+    A, c, x = rng.standard_normal((20, 12)), rng.standard_normal(12), cp.Variable(12)
+    for diagonal in ([1e-4] + [1e-14] * 11, [1e-12] + [0.0] * 11, [1e-8] + [1.0] * 11):
+        loss = losses.quadratic(np.diag(diagonal), c)
+        solution = quietly(jadmm.composite(loss, penalties.box(-1.0, 1.0) @ A))
+        least = oracles.clarabel(np.array(diagonal) @ x**2 / 2 + c @ x, [cp.abs(A @ x) <= 1])
+        assert solution.converged
+        assert abs(A @ solution.x).max() < 1 + 1e-5
+        assert float(solution.objective) == pytest.approx(least, rel=1e-5)
+
+
+def test_an_offset_does_not_loosen_the_test_in_float32():
+    y = np.repeat([0.0, 1, 0, 2], 25) + 0.1 * np.sin(np.arange(100) ** 2)
+
+    def trend(y):
+        loss = losses.squared_distance(np.float32(y))
+        return quietly(jadmm.composite(loss, penalties.l1(1.0) @ operators.difference(100, 2)))
+
+    assert trend(y).converged
+    assert trend(0.1 * np.arange(100)).converged  # Its optimum is zero.
+    assert not trend(y + 1e4).converged  # No float32 x is within 1% of the optimum.
+
+
+def test_a_loss_with_a_domain_does_not_diverge_at_its_edge():
+    c = 3 * np.random.default_rng(0).standard_normal(8)
+    loss = losses.from_function(lambda x: x @ (jnp.log(x) + c), np.ones(8) / 8, convex=True)
+    solution = jadmm.solve(jadmm.composite(loss, penalties.simplex()))
+    np.testing.assert_allclose(solution.x, np.exp(-c) / np.exp(-c).sum(), atol=1e-5)

@@ -36,7 +36,7 @@ class Search(Pytree):
 class MultiStart(Solver):
     """One step for each start, and then the steps of `descent`.
 
-    A solve that is given a start point only descends from it.
+    A solve from any point but the default start only descends from it.
 
     Attributes:
         descent: A solver that lowers the objective and settles.

@@ -69,16 +69,18 @@ def _for_nonconvex(problem: Composite) -> Solver:
     if not known or not _has_convex_models(problem):
         return _first_order(problem).solver
     terms = convexified(problem, problem.split(problem.loss.start()))[0]
-    cheap, robust = _methods(problem.replace(terms=terms))
-    if robust is not None and isinstance(cheap.solver, PrimalDual):
-        cheap, robust = robust, None  # It is quick only to a rough accuracy, and from a cold start.
+    convex = problem.replace(terms=terms)
+    cheap, robust = _methods(convex)
+    # These first-order methods are quick only to a rough accuracy, which many models outgrow.
+    if robust is not None and (isinstance(cheap.solver, PrimalDual) or not problem.loss.smooth):
+        cheap, robust = robust, None
     descent = cheap.on_models()
     is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
     # No majorant moves an entry away from a cusp, so there exploring is not optional.
     if is_small or any(isinstance(term.penalty, Cusp) for term in problem.terms):
         is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
         explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
-        is_small = is_small and cheap.is_newton
+        is_small = is_small and cheap.is_newton and _newton(convex)[1] <= CHEAP_ORDER
         return MultiStart(descent, explorer, len(FIRST_BETAS) if is_small else 2)
     if robust is None or cheap.is_newton:
         return descent

@@ -122,7 +122,9 @@ class Spectral(Penalty):
     @follows_input
     def value(self, x: Array) -> Array:
         _check_matrix(x.shape)
-        return self.penalty.value(svd.singular_values(x))
+        values = svd.singular_values(x)
+        noise = max(x.shape) * epsilon(x) * values[0]  # A cusp would count rounding as rank.
+        return self.penalty.value(jnp.where(values <= noise, 0, values))
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
         return self.prox_and_value(v, step)[0]

@@ -117,8 +117,10 @@ class Composite(Problem):
         return distances(old.z, new.z, 1), distances(old.multiplier, new.multiplier, -1)
 
     def certify(self, state: State, exact: bool = False) -> Certificate:
-        x = state.x if exact else structure.restore(self, state.x, state.z)
-        x = structure.project(self, x)
+        if exact:
+            x = structure.project(self, state.x)
+        else:
+            x = structure.restore(self, state.x, structure.settled(self, state))
         return optimality.certify(self, x, state.multiplier, state.units)
 
     def infeasible(self, state: State) -> Array:

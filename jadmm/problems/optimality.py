@@ -16,6 +16,7 @@ from jadmm.operators.base import Identity
 from jadmm.penalties.base import Term
 from jadmm.penalties.entrywise import Magnitude
 from jadmm.penalties.groups import L21, Segments
+from jadmm.penalties.nonconvex import Cusp
 from jadmm.problems.base import Certificate
 from jadmm.state import State
 from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, sums, vdot
@@ -114,8 +115,9 @@ def certify(
     problem: "Composite", x: Array, multiplier: Sequence[Array], units: Units
 ) -> Certificate:
     """Measures how far x and the multipliers are from optimal."""
-    objective, gradient = problem.smooth(x)
-    magnitude, penalty, slack = abs(objective), jnp.zeros_like(objective), jnp.zeros_like(objective)
+    loss, gradient = problem.smooth(x)
+    objective, penalty = loss, jnp.zeros_like(loss)
+    magnitude, ideal, slack, violation = abs(loss), abs(loss), penalty, penalty
     images, copies, forces = problem.split(x), [], []
     for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
         z, dual = consistent_pair(split, image, multiplier[i], units.steps[i])
@@ -123,24 +125,55 @@ def certify(
         forces.append(split.operator.adjoint(dual))
         if split.penalty.constraint:
             slack += abs(vdot(dual, image - z))
+            violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units.floor))
             continue
-        value, ideal = split.penalty.value(image), split.penalty.value(z)
-        objective, magnitude = objective + value, magnitude + abs(value)
+        value, at_copy = split.penalty.value(_cleaned(split, x, image, z)), split.penalty.value(z)
+        objective, magnitude, ideal = (
+            objective + value,
+            magnitude + abs(value),
+            ideal + abs(at_copy),
+        )
         if i < len(problem.terms):
-            penalty += abs(ideal)
+            penalty += abs(at_copy)
         if split.penalty.convex:  # What the objective loses by the difference between F x and z.
-            slack += abs(value - ideal - vdot(dual, image - z))
+            slack += abs(value - at_copy - vdot(dual, image - z))
     if not problem.loss.smooth:
         gradient = forces.pop()
+    # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
+    is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
+    magnitude += jnp.where(is_zero, units.floor**2, 0)
     units = _lowered(problem, units, x, magnitude, penalty)
 
     # Each entry's residual is set against the forces on that entry, so none hides behind another.
     typical = (units.size(gradient) + units.floor) * jnp.sqrt(units.curvature / x.size)
     dual_residual = rms(ratio(sum(forces, gradient), sum(map(abs, forces), typical)))
-    primal_residual = jnp.maximum(
-        units.primal(images, copies, gradient), ratio(slack, magnitude + units.floor**2 / x.size)
+    primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(slack, magnitude))
+    return Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
+
+
+def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
+    """F x, less the noise that a cusp would count in full where x cannot hold exact zeros of it."""
+    if not isinstance(split.penalty, Cusp) or isinstance(split.operator, Identity):
+        return image
+    noise = floor_share(x) ** 1.5 * jnp.sqrt(
+        split.operator.row_norms(jnp.full_like(x, jnp.mean(x * x)))
     )
-    return Certificate(x, objective, primal_residual, dual_residual)
+    return jnp.where((z == 0) & (abs(image) <= noise), 0, image)
+
+
+def _violation(split: Term, x: Array, step: Array, floor: Array) -> Array:
+    """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
+
+    The loss has no say here, since a flat one would make any violation look small. Only a bound
+    of zero needs the floor, for a solution that is zero too.
+    """
+    image = split.operator.apply(x)
+    nearest = split.penalty.prox(image, step)
+    outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
+    if not split.penalty.entrywise:
+        outside, size, nearest = norm(outside), norm(size), norm(nearest)
+    size += jnp.where(nearest == 0, floor * jnp.sqrt(step / x.size), 0)
+    return jnp.max(ratio(outside, size), initial=0)
 
 
 def _lowered(

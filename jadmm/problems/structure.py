@@ -9,7 +9,12 @@ from jax import Array
 
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Penalty
+from jadmm.penalties.entrywise import L1
+from jadmm.penalties.groups import L21, Segments
+from jadmm.penalties.sets import Simplex
+from jadmm.state import State
 from jadmm.utils import loops
+from jadmm.utils.pytree import epsilon
 
 if TYPE_CHECKING:
     from jadmm.problems.composite import Composite
@@ -17,8 +22,24 @@ if TYPE_CHECKING:
 PROJECTION_ROUNDS = 200
 
 
+def settled(problem: "Composite", state: State) -> list[Array]:
+    """The terms' z, with zeros for entries that are nonzero only by the solver's present error.
+
+    Where many multipliers are valid a solver ends at an extreme one, and z then nears zero from
+    outside without ever reaching it.
+    """
+    error = jnp.maximum(state.primal_residual, state.dual_residual)
+    share, found = jnp.where(error < max(1e-5, 1000 * epsilon(error)), 30 * error, 0), []
+    for term, z, dual, step in zip(
+        problem.terms, state.z, state.multiplier, state.units.steps, strict=False
+    ):
+        has_kink = isinstance(term.penalty, L1 | L21 | Segments)
+        found.append(jnp.where(abs(z) < share * step * abs(dual), 0, z) if has_kink else z)
+    return found
+
+
 def restore(problem: "Composite", variable: Array, z: Sequence[Array]) -> Array:
-    """The point near `variable` with the zeros and ties of z."""
+    """The point near `variable` with the zeros and ties of z, inside every constraint on x."""
     x = problem.penalized(variable)
     pairs = list(zip(problem.terms, z, strict=False))
     direct = [(term.penalty, copy) for term, copy in pairs if isinstance(term.operator, Identity)]
@@ -44,7 +65,7 @@ def restore(problem: "Composite", variable: Array, z: Sequence[Array]) -> Array:
             jnp.zeros_like(zero).at[labels].max(zero.at[-1].set(True))[labels],
         )
     x = jnp.where(zero, 0, flat)[:-1].reshape(x.shape)
-    return problem.with_penalized(variable, x)
+    return project(problem, problem.with_penalized(variable, x))
 
 
 def project(problem: "Composite", variable: Array) -> Array:
@@ -91,7 +112,13 @@ def _project(x: Array, constraints: list[Penalty]) -> Array:
 
     def sweep(x: Array) -> Array:
         for penalty in constraints:
-            x = jnp.where(penalty.value(x) == 0, x, penalty.prox(x, 1.0))
+            nearest = penalty.prox(x, 1.0)
+            if isinstance(
+                penalty, Simplex
+            ):  # Its projection would shift every zero; this keeps them.
+                scalable = jnp.all(x >= 0) & (jnp.sum(x) > 0)
+                nearest = jnp.where(scalable, x / jnp.where(scalable, jnp.sum(x), 1), nearest)
+            x = jnp.where(penalty.value(x) == 0, x, nearest)
         return x
 
     if all(penalty.entrywise for penalty in constraints) or len(constraints) == 1:

@@ -172,6 +172,8 @@ def _advance(problem: Composite, state: State, shifts: tuple, solved: Array, hel
         factor = jnp.where(solved, factor, 1 / GROWTH)
         # A slack row may be all that joins two stiff ones, and then needs their β.
         most = jnp.maximum(eps**-0.75 / step, eps**-0.25 / jnp.min(step, initial=jnp.inf))
+        if problem.splits[i].penalty.constraint:  # It must hold however flat the loss is.
+            most = jnp.maximum(most, eps**-1.5 / step)
         scalings.append(jnp.clip(factor * beta, 0.01 / step, most) / state.beta[i])
         violations.append(violation)
     damping = jnp.where(held > 0.01, jnp.maximum(memory.damping / GROWTH, eps), memory.damping)

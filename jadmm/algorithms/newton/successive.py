@@ -2,7 +2,7 @@
 
 The model at x takes the loss to second order, and replaces each nonconvex penalty by its convex
 majorant. For a convex problem this is the proximal Newton method. For a nonconvex penalty it is
-majorisation-minimisation: the objective never rises, so the iterates settle and cannot cycle.
+majorisation-minimisation: each model's minimiser lowers the objective, so the iterates settle.
 """
 
 from typing import Any
