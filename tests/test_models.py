@@ -50,6 +50,15 @@ def test_robust_regression():
         assert solution.objective == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+def test_robust_regression_on_uneven_columns_claims_no_false_optimum():
+    X, W = low_rank(14, 4, 4, seed=1), cp.Variable((4, 3))
+    Y, X = X @ low_rank(4, 3, 1), X * np.geomspace(1e-3, 1e3, 4)
+    best = clarabel(0.001 * cp.normNuc(W) + cp.sum(cp.abs(X @ W - Y)), tol=1e-7)
+    solution = solve(models.robust_regression(np.float32(X), np.float32(Y), 0.001))
+    assert not solution.converged or solution.objective == pytest.approx(best, rel=1e-2)
+
+
 @pytest.mark.parametrize("mu", [None, 0.2])
 def test_robust_pca(mu):
     M, L, S = low_rank(), cp.Variable((6, 8)), cp.Variable((6, 8))
@@ -80,6 +89,23 @@ def test_matrix_completion(nonnegative):
     with pytest.warns(jadmm.ConvergenceWarning):
         early = solve(models.matrix_completion(M, mask, 0.3, nonnegative), max_iter=3)
     assert (min(first.x[0].min(), early.x[0].min()) >= 0) == nonnegative
+
+
+def test_gradients_of_nonnegative_completion():
+    def total(point, M, mask, C, tol):
+        problem = models.matrix_completion(M + point[0] * C, mask, point[1], True)
+        return (solve(problem, tol=tol).x[0] * C).sum()
+
+    both, point = jax.jit(jax.value_and_grad(total)), np.array([0, 0.3])
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        M = rng.standard_normal((6, 2)) @ rng.standard_normal((2, 5))
+        data = M, rng.random(M.shape) < 0.7, rng.standard_normal(M.shape)
+        differences = [
+            (both(point + h, *data, 1e-11)[0] - both(point - h, *data, 1e-11)[0]) / 2e-5
+            for h in 1e-5 * np.eye(2)
+        ]
+        np.testing.assert_allclose(both(point, *data, 1e-6)[1], differences, rtol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -165,6 +191,7 @@ def test_traced_bad_input_gives_a_status():
         (lambda M: models.matrix_completion(M, M > 0, 0.0), ValueError, "mu"),
         (lambda M: models.graphical_lasso(abs(M[:, :6]), 0.1), ValueError, "symmetric"),
         (lambda M: models.graphical_lasso(np.zeros((2, 2)), 0.1), ValueError, "diagonal"),
+        (lambda M: models.graphical_lasso(M.T @ M, 0.0), ValueError, "weight.*singular"),
         (lambda M: models.feature_graph(M, 0.0), ValueError, "weight"),
         (lambda M: models.feature_graph(scipy.sparse.eye_array(10**6), 0.1), ValueError, "limit"),
     ],

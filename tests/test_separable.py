@@ -259,6 +259,37 @@ def test_float32_lanes_with_a_bad_one():
     )
 
 
+def test_rows_of_any_scale_give_the_optimum():
+    (A, b), rows = gaussian(), np.geomspace(1e-5, 1e5, 12)
+    problem = pursuit(A * rows[:, None], b * rows)
+    assert solve(problem).objective == pytest.approx(linear_program(A, b), rel=1e-5)
+
+
+def test_a_small_row_counts_in_the_certificate():
+    def with_first_row_times(factor):
+        (A, b), rows = gaussian(), np.array([factor] + [1] * 11)
+        return pursuit(A * rows[:, None], b * rows)
+
+    without = solve(with_first_row_times(0.0))
+    solution = solve(with_first_row_times(1e-9), init=without)
+    assert solution.objective == pytest.approx(linear_program(*gaussian()), rel=1e-5)
+    assert solution.objective > 1.001 * without.objective
+
+
+def test_a_small_column_is_not_infeasibility():
+    A, orthant = np.diag(np.float32([1, 1e-4])), penalties.nonnegative()
+    solution = solve(pursuit([A], np.float32([1, 1]), constraint=orthant))
+    np.testing.assert_allclose(solution.x[0], [1, 1e4], rtol=1e-3)
+    with pytest.warns(jadmm.ConvergenceWarning, match="INFEASIBLE"):
+        solve(pursuit([A], np.float32([1, -1]), constraint=orthant))
+
+
+def test_one_traced_number_fills_several_constraints():
+    A, _ = gaussian()
+    sides = jax.jit(lambda b: pursuit([(A[0], A[1][:3])], b).b)(2.0)
+    assert [side.tolist() for side in sides] == [[2] * 12, [2] * 3]
+
+
 def test_the_program_does_not_grow_with_the_blocks():
     def lines(count):
         return jax.jit(solve).lower(pursuit(*gaussian(count, 4, 2))).as_text().count("\n")

@@ -19,7 +19,7 @@ from jadmm.algorithms import sweeps
 from jadmm.algorithms.sweeps import Sweeping
 from jadmm.operators.base import Scaled, along_rows
 from jadmm.operators.dense import FULL, Dense, Right
-from jadmm.problems.block_units import positive
+from jadmm.problems.block_units import positive, shares
 from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
@@ -34,6 +34,7 @@ class Axis(Pytree):
     """The eigenvectors, as columns and as rows, of a Gram matrix on one axis of the constraint.
 
     If they are too few to span the axis, what they leave is carried along with eigenvalue zero.
+    If the Gram matrix was equilibrated first, they include that scaling.
     """
 
     columns: Array
@@ -148,8 +149,12 @@ def _decompose(problem: Separable, axis: int) -> Axis:
         joined = jnp.concatenate([normalised(stack.block) for stack in stacks], axis=1)
         vectors, values, _ = jnp.linalg.svd(finite(joined), full_matrices=False)
         return Axis(vectors, vectors.T, jnp.pad(values**2, (0, len(vectors))), axis)
-    values, vectors = jnp.linalg.eigh(finite(add(*(stack.total(gram) for stack in stacks))))
-    return Axis(vectors, vectors.T, jnp.maximum(values, 0), axis)
+    matrix = finite(add(*(stack.total(gram) for stack in stacks)))
+    scale = jnp.ones_like(matrix[:, :1])
+    if len(stacks) == len(problem.stacks):  # Nothing is added to it, so small rows can be raised.
+        scale = 1 / positive(shares(jnp.sqrt(jnp.diagonal(matrix))))[:, None]
+    values, vectors = jnp.linalg.eigh(scale * matrix * scale.T)
+    return Axis(scale * vectors, (scale * vectors).T, jnp.maximum(values, 0), axis)
 
 
 def _whitening(problem: Separable) -> Whitening:

@@ -21,6 +21,10 @@ from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import Stack, add
 from jadmm.utils.pytree import Pytree, Tree, static, vdot
 
+# Where blocks hold one entry twice over, their multipliers are not unique, and the system is
+# singular and consistent only to the solve's accuracy. This much give picks the least multipliers.
+GIVE = 1e-8
+
 
 class Site(Pytree):
     """A block's contacts, and the diagonal of H + Σ β Aᵀ A."""
@@ -50,10 +54,10 @@ class SeparableConditions(Conditions):
     def residual(self, problem: Separable, unknown: Unknown) -> Unknown:
         def balance(block: Block, own: Any, duals: Any) -> tuple[Array, Any, Array]:
             site, x, normal, subgradient = own
-            subgradient, gap = site.penalty.balance(block.penalty, x, subgradient)
+            subgradient, gap = _balance(site.penalty, block.penalty, x, subgradient)
             outside = None
             if block.constraint is not None:
-                normal, outside = site.constraint.balance(block.constraint, x, normal)
+                normal, outside = _balance(site.constraint, block.constraint, x, normal)
             return add(block.pull(duals), block.gradient(x), normal, subgradient), outside, gap
 
         x, (duals, *own) = unknown[0], self._parts(unknown[1])
@@ -83,6 +87,11 @@ class SeparableConditions(Conditions):
             tuple(f / (s.diagonal + along_rows(1 / s.penalty.step, f)) for f, s in forces),
             tuple(gap / along_rows(t, gap) for gap, t in zip(residual[1], steps, strict=True)),
         )
+
+
+def _balance(site: Contact, penalty: Penalty, x: Array, dual: Array) -> tuple[Array, Array]:
+    force, gap = site.balance(penalty, x, dual)
+    return force, gap - GIVE * site.step * change(dual)
 
 
 def _members(stack: Stack, tree: Tree) -> Tree:

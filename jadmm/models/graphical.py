@@ -70,7 +70,8 @@ def graphical_lasso(covariance: Any, weight: ArrayLike) -> Separable:
     They are solved for on the scale of correlations, so the variables' units do not matter.
 
     Args:
-        covariance: S, symmetric with a positive diagonal. It may be singular.
+        covariance: S, symmetric with a positive diagonal. It may be singular if the weights
+            off the diagonal are positive; with zeros among them there may then be no minimum.
         weight: A number, or one for each entry.
     """
     S = as_matrix("covariance", covariance)
@@ -83,6 +84,10 @@ def graphical_lasso(covariance: Any, weight: ArrayLike) -> Separable:
     spread = jnp.sqrt(jnp.diagonal(S))
     scale, eye = spread[:, None] * spread[None], jnp.eye(len(S), dtype=S.dtype)
     require((abs(S - S.T) <= epsilon(S) ** 0.5 * scale, "covariance must be symmetric"))
+    if is_concrete((S, weight, eye)) and not np.any((1 - eye) * weight):
+        values = np.linalg.eigvalsh(S / scale)
+        is_definite = values[0] > len(S) * epsilon(S) * values[-1]
+        require((is_definite, "weight must be positive, since covariance is singular"))
 
     sparsity = l1((1 - eye) * (weight + weight.T) / (2 * scale))
     fit = Likelihood((S + S.T) / (2 * scale), 2 * jnp.sum(jnp.log(spread)))

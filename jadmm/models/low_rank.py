@@ -93,7 +93,7 @@ def matrix_completion(
     observed = jnp.where(mask, observed, 0)
     require(finite("observed, where mask is true,", observed))
     mu = as_weight("mu", mu, observed, positive=True)
-    misfit = squared_l2(jnp.where(mask, 0.5 / mu, jnp.where(mu > 0, 0, jnp.nan * mu)))
+    misfit = squared_l2(jnp.where(mask, 0.5 / mu, jnp.where(mu > 0, 0, jnp.nan).astype(mu.dtype)))
     low_rank = block(nuclear(1.0), identity())
     if not nonnegative:
         return separable([low_rank, block(misfit, identity())], observed)

@@ -3,23 +3,32 @@
 Each constraint j gets a weight wⱼ, and each block the gain aᵢ = √(Σⱼ wⱼ‖Aᵢⱼ‖²). A point is
 measured by ‖aᵢ xᵢ‖ and a force by ‖gᵢ/aᵢ‖, so that rescaling a block or a constraint changes no
 relative residual.
+
+The certificate goes further. It magnifies each row that is far smaller than the largest in its
+constraint, and lowers the gain of each entry whose column is far smaller than its block's largest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.operators.base import Identity, Operator, Scaled
+from jadmm.operators.dense import Matrix
 from jadmm.penalties.matrices import Spectral
 from jadmm.problems.blocks import Block, Clipped
 from jadmm.problems.optimality import floor_share
+from jadmm.problems.stacks import add
 from jadmm.utils.pytree import Pytree, norm, ratio, vdot
 from jadmm.utils.spectrum import probe
 
 if TYPE_CHECKING:
     from jadmm.problems.separable import Separable
+
+SPREAD = 10.0  # Rows or columns within this factor of the largest share its scale.
+PROBES = 8  # For the rows and columns of an operator that is not a stored matrix.
 
 
 class Units(Pytree):
@@ -33,6 +42,8 @@ class Units(Pytree):
         data: Each constraint's ‖bⱼ‖².
         size: The size that the data suggests for a solution.
         force: The same for its multipliers.
+        row_factors: For each constraint, what each row is magnified by; a number if all are alike.
+        entry_gains: For each stack, the gain of each entry; one for each block if all are alike.
     """
 
     norms: tuple[Array, ...]
@@ -42,6 +53,8 @@ class Units(Pytree):
     data: Array
     size: Array
     force: Array
+    row_factors: tuple[Array, ...]
+    entry_gains: tuple[Array, ...]
 
     def infeasibility(self, residual: Sequence[Array], squares: Sequence[Array]) -> Array:
         """The largest relative residual of a constraint, given Σᵢ‖Aᵢⱼ xᵢ‖² for each."""
@@ -96,7 +109,69 @@ def units(problem: "Separable", x0: Sequence[Array] | None = None) -> Units:
     slopes = problem.each(_slope, problem.origin(), found, shared=(data, positive(size)))
     force = jnp.min(jnp.stack([jnp.min(jnp.where(s > 0, s, jnp.inf)) for s in slopes]))
     force = jnp.where(force < jnp.inf, force, positive(size))
-    return Units(norms, lipschitz, weights, found, lengths, size, force)
+
+    factors = _row_factors(problem, found)
+    rows = [weight * factor**2 for weight, factor in zip(weights, factors, strict=True)]
+    shared = rows, force / positive(size)
+    entries = problem.each(_entry_gains, problem.origin(), found, lipschitz, shared=shared)
+    return Units(norms, lipschitz, weights, found, lengths, size, force, factors, entries)
+
+
+def _row_factors(problem: "Separable", found: Sequence[Array]) -> tuple[Array, ...]:
+    """Magnifies the rows in which both the operators and b are small."""
+    slacks = [stack.block for stack in problem.stacks if stack.block.is_slack]
+    # A free slack gives all its rows one scale. One in a set may only make them inequalities.
+    even = {min(block.rows) for block in slacks if block.domain is None}
+
+    def lengths(block: Block, own: Any, _: None) -> tuple[Array | None, ...]:
+        x, gain = own
+        return tuple(
+            None if A is None or row in even or block.is_slack else _row_squares(A, x) / gain**2
+            for row, A in enumerate(block.operators)
+        )
+
+    def factor(rows: Array | None, b: Array) -> Array:
+        if rows is None:
+            return jnp.ones((), b.dtype)
+        share = jnp.maximum(shares(jnp.sqrt(rows)), shares(abs(b)))
+        return 1 / positive(share)
+
+    return tuple(map(factor, problem.total(lengths, problem.origin(), found), problem.b))
+
+
+def _entry_gains(block: Block, own: Any, shared: Any) -> Array:
+    (x, gain, lipschitz), (rows, stiffness) = own, shared
+    if block.is_slack and not rows[min(block.rows)].ndim:
+        return gain
+    pairs = zip(block.operators, rows, strict=True)
+    columns = jnp.sqrt(add(*(_column_squares(A, row, x) for A, row in pairs if A is not None)))
+    held = jnp.minimum(gain, jnp.sqrt(lipschitz / stiffness))  # By the smooth part.
+    return jnp.maximum(jnp.maximum(columns, held), gain * positive(shares(columns)))
+
+
+def shares(lengths: Array) -> Array:
+    """One for the lengths near the largest, and in proportion for the rest."""
+    return jnp.minimum(1, SPREAD * lengths / positive(jnp.max(lengths, initial=0)))
+
+
+def _row_squares(A: Operator, x: Array) -> Array:
+    return abs(A.row_norms(jnp.ones_like(x))) if _is_stored(A) else _probed(A.apply, x)
+
+
+def _column_squares(A: Operator, weight: Array, x: Array) -> Array:
+    if _is_stored(A):
+        return abs(A.gram_diagonal(weight, x))
+    return _probed(lambda y: A.adjoint(jnp.sqrt(weight) * y), A.output(x))
+
+
+def _is_stored(A: Operator) -> bool:
+    """Whether `gram_diagonal` is sure to be exact; for others it may give only the mean."""
+    return _is_stored(A.operator) if isinstance(A, Scaled) else isinstance(A, Matrix | Identity)
+
+
+def _probed(function: Callable[[Array], Array], like: Array) -> Array:
+    """The squared norms of a linear function's rows, to within a small factor."""
+    return jnp.mean(jax.vmap(function)(probe((PROBES, *like.shape), like.dtype)) ** 2, axis=0)
 
 
 def _weights(problem: "Separable", norms: Sequence[Array]) -> Array:

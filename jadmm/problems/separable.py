@@ -230,7 +230,7 @@ def _naming(index: int) -> Iterator[None]:
 
 
 def _right_hand_sides(b: Any, layout: Any) -> list[Array]:
-    if np.isscalar(b):
+    if np.isscalar(b) or getattr(b, "shape", None) == ():
         return [as_float("b", b)] * layout.num_leaves
     is_pairing = isinstance(b, list | tuple) and isinstance(layout.node_data(), tuple)
     if is_pairing and layout.node_data()[0] in (list, tuple):
