@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import Lasso
 
 import jadmm
 from experiments import datasets
@@ -209,10 +208,12 @@ def test_working_sets_on_a_sparse_design_and_the_switch_when_they_overflow():
         weights = weight * rng.uniform(1, 2, 4200)
         loss = losses.least_squares(X, y, intercept=True)
         solution = jadmm.solve(jadmm.composite(loss, penalties.l1(weights)))
-        lasso = Lasso(weight, tol=1e-10, max_iter=10**5).fit((X * (weight / weights)).tocsc(), y)
-        x = lasso.coef_ * weight / weights
-        expected = np.mean((X @ x + lasso.intercept_ - y) ** 2) / 2 + weights @ abs(x)
-        assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
+        x = np.asarray(solution.x)
+        residual = y - X @ x - float(solution.intercept)
+        pull = X.T @ residual / len(y) / weights
+        assert abs(residual.mean()) < 1e-7
+        assert abs(pull).max() < 1 + 1e-3
+        np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-3)
         steps.append(solution.iterations)
     assert steps[0] < 10
     assert steps[1] > 24

@@ -5,7 +5,7 @@ process builds a tridiagonal matrix, and Givens rotations keep its QR factorisat
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,8 +73,8 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
             exhausted,
         )
 
-    def unfinished(carry: _Carry, accuracy: float) -> Array:
-        return (abs(carry.residual) > accuracy * size) & (carry.steps < limit) & ~carry.exhausted
+    def unfinished(carry: _Carry) -> Array:
+        return (abs(carry.residual) > eps**0.75 * size) & (carry.steps < limit) & ~carry.exhausted
 
     v, preconditioned, size = normalised(rhs)
     zeros, zero = 0 * v, 0 * size
@@ -90,15 +90,6 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
         zero.astype(jnp.int32),
         size == 0,
     )
-
-    # The system is consistent only to the accuracy of the solve, and past that the iterates drift.
-    # So the result is the best of several stops.
-    def stretch(carry: _Carry, accuracy: Any) -> tuple[_Carry, tuple[Array, Array]]:
-        carry = loops.while_loop(lambda carry: unfinished(carry, accuracy), step, carry)
-        return carry, (carry.x, ratio(normalised(rhs - apply(carry.x))[2], size))
-
-    accuracies = jnp.asarray([eps**power for power in (0.3, 0.4, 0.55, 0.75)], rhs.dtype)
-    points, errors = loops.scan(stretch, start, accuracies)[1]
-    best = jnp.argmin(jnp.nan_to_num(errors, nan=jnp.inf))
-    x, error = points[best], errors[best]
+    x = loops.while_loop(unfinished, step, start).x
+    error = ratio(normalised(rhs - apply(x))[2], size)
     return jnp.where(error <= max(1e-3, eps**0.25), x, jnp.nan)

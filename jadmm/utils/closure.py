@@ -83,7 +83,9 @@ class Closure(Pytree):
 def closure(function: Callable[..., Any], *examples: Tree) -> Closure:
     """Traces `function` for arguments shaped as `examples`."""
     # A new lambda each time: JAX caches traces by function, and would keep old closed-over data.
-    traced, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+    with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats.
+        traced, outputs = trace(*examples)
     constants = tuple(
         value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
         for value in traced.consts
