@@ -16,13 +16,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jadmm import operators
 from jadmm.algorithms.stochastic.coupling import Coupling
 from jadmm.losses.function import from_function
+from jadmm.operators.base import compose
 from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite, composite, structure
 from jadmm.utils.checks import above, optional_float, require
 from jadmm.utils.layout import layout_of
-from jadmm.utils.pytree import Tree, where
+from jadmm.utils.pytree import Tree, cast, where
 
 
 class ADMMState(NamedTuple):
@@ -55,7 +57,7 @@ class ADMMTransformation(optax.GradientTransformationExtraArgs):
 
 def _pack(tree: Tree) -> Array:
     """A lone array in any pytree keeps its shape; several become one flat vector."""
-    leaves = jax.tree.leaves(tree)
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     if not leaves:
         raise ValueError("as_optax needs params that hold at least one array")
     dtype = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
@@ -65,9 +67,22 @@ def _pack(tree: Tree) -> Array:
 
 def _unpack(array: Array, like: Tree) -> Tree:
     leaves, treedef = jax.tree.flatten(like)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
     parts = [array] if len(leaves) == 1 else layout_of(leaves).unpack(array)
     parts = [part.astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
     return jax.tree.unflatten(treedef, parts)
+
+
+def _fitted(term: Penalty | Term, x: Array) -> Penalty | Term:
+    """Flattens a lone array for an operator that takes only the flat vector, as a pytree's does."""
+    if not isinstance(term, Term) or x.ndim == 1 or term.operator.in_shape != (x.size,):
+        return term
+    try:
+        cast(term.operator, x.dtype).output(x)
+    except (TypeError, ValueError):
+        flatten = operators.from_function(jnp.ravel, jnp.zeros_like(x))
+        return Term(term.penalty, compose(term.operator, flatten))
+    return term
 
 
 def _find(state: optax.OptState) -> ADMMState:
@@ -99,7 +114,7 @@ def as_optax(
     Returns:
         A `GradientTransformation` whose `update` needs `params`. Its `structured(params, state)`
         returns the parameters with the terms' exact zeros, ties and constraints; `state` may be
-        that of a whole chain.
+        that of a whole chain. Before the first update it only projects on the constraints.
 
     >>> from jadmm import penalties
     >>> optimizer, params = as_optax(0.5, penalties.l1(1.0), beta=1.0), jnp.zeros(2)
@@ -126,7 +141,7 @@ def as_optax(
 
     def posed(x: Array) -> Composite:
         # The loss only fixes the shape and the dtype.
-        return composite(from_function(jnp.sum, jnp.zeros_like(x)), *terms)
+        return composite(from_function(jnp.sum, jnp.zeros_like(x)), *(_fitted(t, x) for t in terms))
 
     def coupled(x: Array, beta: Array) -> Coupling:
         return Coupling(posed(x).splits, (beta,) * len(terms))
@@ -174,7 +189,10 @@ def as_optax(
     def structured(params: Tree, state: optax.OptState) -> Tree:
         x, found = _pack(params), _find(state)
         z, _ = coupled(x, found.beta).shrink(x, found.multiplier, found.maps)
-        return _unpack(structure.restore(posed(x), x, z), params)
+        # Before the first update there is no β, and so no z.
+        problem = posed(x)
+        x = where(found.count == 0, structure.project(problem, x), structure.restore(problem, x, z))
+        return _unpack(x, params)
 
     transformation = ADMMTransformation(init, update)
     transformation.structured = structured

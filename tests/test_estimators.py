@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LassoCV, LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -164,6 +164,47 @@ def test_trend_filter_on_uneven_shuffled_points_with_repeats(order):
     np.testing.assert_allclose(found.predict(points[:, None]), f.value, atol=1e-5)
 
 
+@pytest.mark.parametrize(("order", "positive"), [(2, False), pytest.param(3, True, marks=full)])
+def test_trend_filter_on_points_that_nearly_coincide(order, positive):
+    rng = np.random.default_rng(1)
+    points = np.sort(rng.uniform(0, 1, 300))
+    y = np.sin(6 * points) + 0.1 * rng.normal(size=300)
+    t = points * 299 / np.ptp(points) / 20  # Clarabel too needs the differences as variables.
+    g = [cp.Variable(300 - k) for k in range(order + 1)]
+    links = [
+        cp.diff(g[k - 1]) == cp.multiply((t[k:] - t[:-k]) / k, g[k]) for k in range(1, order + 1)
+    ]
+    objective = cp.sum_squares(g[0] - y) / 2 + 100 / 20**order * cp.norm1(cp.diff(g[-1]))
+    cp.Problem(cp.Minimize(objective), links + [g[0] >= 0] * positive).solve(cp.CLARABEL)
+    found = TrendFilter(100, order=order, positive=positive).fit(points[:, None], y)
+    np.testing.assert_allclose(found.trend_, g[0].value, atol=1e-4)
+
+
+def test_a_row_of_no_weight_may_hold_anything():
+    design, y, weight = X.copy(), Y.copy(), WEIGHT.copy()
+    design[0], y[0], weight[0] = 1e9, -1e9, 0
+    found = FusedRegressor(0.1, structure=None).fit(design, y, weight)
+    expected = Lasso(0.1, tol=1e-14).fit(X[1:], Y[1:], WEIGHT[1:])
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-8)
+    np.testing.assert_allclose(found.intercept_, expected.intercept_, atol=1e-8)
+
+
+def test_groups_reach_the_splitter():
+    groups, splitter = np.arange(40) % 7, GroupKFold(2)
+    found = FusedRegressorCV([0.3, 0.1], structure=None, cv=splitter).fit(X, Y, groups=groups)
+    expected = LassoCV(alphas=[0.3, 0.1], cv=list(splitter.split(X, Y, groups)), tol=1e-14)
+    np.testing.assert_allclose(found.cv_losses_[:, 0], expected.fit(X, Y).mse_path_ / 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"alphas": 0.1}, {"alphas": [-1.0]}, {"fusions": 0}, {"fusions": [[1]]}, {"cv": [([0], [])]}],
+)
+def test_a_twin_names_its_own_arguments(options):
+    with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))}"):
+        FusedRegressorCV(**options).fit(X, Y)
+
+
 def test_an_early_stop_gives_scikit_learns_warning():
     with pytest.warns(ConvergenceWarning, match="FusedRegressor ended with MAX_ITER"):
         FusedRegressor(max_iter=1).fit(X, Y)
@@ -176,7 +217,7 @@ def test_an_early_stop_gives_scikit_learns_warning():
         ({"fusion": np.nan}, "fusion must be finite"),
         ({"penalty": "l3"}, "penalty must be one of"),
         ({"penalty": "log_sum"}, "needs concavity"),
-        ({"penalty": "scad", "concavity": 2}, "SCAD's a"),
+        ({"penalty": "scad", "concavity": 2}, "concavity does not suit"),
         ({"loss": "hinge"}, "loss must be one of"),
         ({"structure": "graph"}, "structure must be"),
         ({"structure": EDGES}, "structure must be"),

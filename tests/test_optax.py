@@ -80,6 +80,25 @@ def test_a_constraint_on_a_pytree_holds_after_few_steps():
     assert jax.jit(optimizer.structured)(params, state)["w"].min() == 0
 
 
+def test_an_operator_on_a_pytree_with_one_leaf():
+    params = {"w": jnp.arange(6.0).reshape(3, 2)}
+    pick = operators.from_function(lambda params: params["w"], params)
+    found, expected = (
+        train(jadmm.as_optax(0.1, term, beta=1.0), params, 3, lambda p: jnp.sum(p["w"] ** 2))[0]
+        for term in (penalties.l1(0.5) @ pick, penalties.l1(0.5))
+    )
+    np.testing.assert_allclose(found["w"], expected["w"], rtol=1e-3)
+
+
+def test_before_any_update_structured_only_projects():
+    optimizer = jadmm.as_optax(0.01, penalties.l1(1.0), penalties.nonnegative())
+    params = {"w": jnp.array([0.5, -2]), "b": 0.25}
+    state = optimizer.init(params)
+    found = jax.jit(optimizer.structured)(params, state)
+    assert (found["w"].tolist(), found["b"]) == ([0.5, 0], 0.25)
+    assert jax.eval_shape(lambda: optimizer.update(params, state, params))[0]["b"].shape == ()
+
+
 def test_bad_arguments_are_named():
     optimizer = jadmm.as_optax(0.1, penalties.l1(1.0))
     calls = {

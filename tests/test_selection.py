@@ -13,7 +13,7 @@ import jadmm
 from experiments.context import Context
 from experiments.studies import xiu2019_selection
 from jadmm import losses, operators, penalties, plotting
-from jadmm.selection import folds, lanes
+from jadmm.selection import folds, lanes, validation
 from jadmm.selection.fitting import Fitter
 from tests import oracles
 
@@ -72,6 +72,11 @@ def test_zeroing_weight_of_trend_filtering():
     np.testing.assert_allclose(weight, abs(np.linalg.solve(D @ D.T, D @ Y[:10])).max(), rtol=2e-3)
 
 
+def test_zeroing_weight_warns_of_solves_cut_short():
+    with pytest.warns(jadmm.ConvergenceWarning, match="may be far off.*MAX_ITER"):
+        jadmm.zeroing_weight(lambda w: fused(0.0, w), max_iter=1, **TIGHT)
+
+
 def test_no_weight_zeroes_a_ridge():
     loss = losses.squared_distance([3.0, 0.5])
     with pytest.raises(ValueError, match="no weight zeroes"):
@@ -118,6 +123,22 @@ def test_two_weights_in_chunks_with_any_score():
     assert found.mean[found.index] == found.mean.max()
     shown = plotting.plot_cross_validation(found).images[0].get_array()
     np.testing.assert_array_equal(shown, found.mean[::-1][:, [0, 2, 1]])
+
+
+def test_jax_fold_labels_and_a_build_that_cannot_be_traced():
+    grids, labels = ([0.1], [0.0, 0.3]), np.arange(40) % 3
+    found = jadmm.cross_validate(
+        lambda a, b: fused(a, np.asarray(b)), *grids, folds=jnp.asarray(labels), **TIGHT
+    )
+    expected = jadmm.cross_validate(fused, *grids, folds=labels, max_bytes=0, **TIGHT)
+    np.testing.assert_allclose(found.scores, expected.scores)
+
+
+def test_a_score_sees_the_targets_as_they_were_given():
+    loss = losses.absolute(X, Y + 100, intercept=True)
+    scorer = validation._scorer(loss, lambda y, prediction: y[0] + 1e3 * prediction[0])
+    predicted = np.asarray(loss.design.apply(loss.pack(np.zeros(10), 7.0)))
+    np.testing.assert_allclose(scorer(predicted, np.array([3])), Y[3] + 100 + 7e3)
 
 
 def test_one_standard_error_rule():

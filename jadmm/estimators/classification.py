@@ -1,6 +1,6 @@
 """Fused classification."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -16,8 +16,7 @@ from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
 class _Classifier(ClassifierMixin, FusedModel):
     _losses = ("logistic", "squared_hinge", "hinge")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to a dense or sparse X, or a DataFrame."""
+    def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         X, y = validate_data(self, X, y, **ARRAYS)
         check_classification_targets(y)
         weight = row_weights(sample_weight, len(y))
@@ -25,9 +24,8 @@ class _Classifier(ClassifierMixin, FusedModel):
         if len(classes) < 2:
             raise ValueError("y must hold two or more classes of positive weight, got one class")
         targets = [y == label for label in (classes[1:] if len(classes) == 2 else classes)]
-        self.coef_, self.intercept_ = self._fit(X, y, targets, weight)
+        self.coef_, self.intercept_ = self._fit(X, targets, weight, (X, y, groups))
         self.classes_ = classes
-        return self
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class; with two classes, that of `classes_[1]` alone."""

@@ -13,10 +13,12 @@ import jadmm.solution
 from jadmm import penalties
 from jadmm.penalties.base import Penalty
 from jadmm.selection.fitting import Fitter
+from jadmm.selection.grids import is_count
+from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
 from jadmm.solving.entry import ADVICE
 from jadmm.solving.request import default_tolerance
-from jadmm.utils.checks import one_of
+from jadmm.utils.checks import as_size, at_least, one_of, require
 
 PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")
 
@@ -37,6 +39,10 @@ def named_penalty(name: str, concavity: Any) -> Callable[[Any], Penalty]:
         raise ValueError(f"penalty={name!r} needs concavity, which is its theta")
     if concavity is None or name in ("l1", "l_half", "l0"):
         return make
+    try:
+        make(1.0, concavity)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"concavity does not suit penalty={name!r}: {error}") from None
     return lambda weight: make(weight, concavity)
 
 
@@ -46,6 +52,17 @@ def check_weight(name: str, value: Any) -> float:
     if not np.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value}")
     return float(value)
+
+
+def check_grid(name: str, grid: Any) -> Any:
+    """A count, or the values of a penalty's weight as an array."""
+    if is_count(grid):
+        return as_size(name, grid)
+    grid = as_weights(name, grid)
+    if grid.ndim != 1:
+        raise ValueError(f"{name} must have one axis, got shape {grid.shape}")
+    require(at_least(name, grid, 0))
+    return grid
 
 
 def row_weights(sample_weight: Any, rows: int) -> np.ndarray:
@@ -74,15 +91,13 @@ def fitter(estimator: Any, is_small: bool, dtype: Any) -> Fitter:
     return Fitter(None, tol, estimator.max_iter)
 
 
-def check_convergence(estimator: Any, solution: Solution) -> None:
+def check_convergence(estimator: Any, solution: Solution, remedy: str) -> None:
     """Warns unless the solution meets the user's `tol`, or `solve`'s default."""
     tol = default_tolerance(solution.objective.dtype) if estimator.tol is None else estimator.tol
     status = Status(int(solution.status))
     error = max(float(solution.primal_residual), float(solution.dual_residual))
     if status != Status.CONVERGED and not error <= tol:
-        advice = (
-            "Raise max_iter or tol, or scale X." if status <= Status.STALLED else ADVICE[status]
-        )
+        advice = remedy if status <= Status.STALLED else ADVICE[status]
         warn(estimator, f"ended with {status}, at a relative residual of {error:.1e}. {advice}")
 
 

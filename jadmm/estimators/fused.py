@@ -1,7 +1,7 @@
 """The fused linear model behind the regressors and the classifiers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -25,19 +25,27 @@ STRUCTURES = 'None, "chain", ("graph", edges), ("groups", lists of indices) or (
 class FusedModel(BaseEstimator):
     """Fits one coefficient vector for each target. A subclass holds the parameters."""
 
-    def _fit(self, X: Any, y: Any, targets: Sequence[np.ndarray], weight: np.ndarray) -> Any:
-        """Returns the coefficients and the intercepts, with a row for each target."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the model to a dense or sparse X, or a DataFrame."""
+        self._learn(X, y, sample_weight, None)
+        return self
+
+    def _fit(self, X: Any, targets: Sequence[np.ndarray], weight: np.ndarray, data: tuple) -> Any:
+        """Returns the coefficients and the intercepts, with a row for each target.
+
+        `data` holds a splitter's arguments: X, y and the groups.
+        """
         with jax.enable_x64(True):  # For this thread and this call alone.
             builds, is_small = self._builds(X, targets, weight)
-            solutions = self._solve(builds, common.fitter(self, is_small, X.dtype), X, y)
+            solutions = self._solve(builds, common.fitter(self, is_small, X.dtype), data)
             for solution in solutions:
-                common.check_convergence(self, solution)
+                common.check_convergence(self, solution, "Raise max_iter or tol, or scale X.")
         self.n_iter_ = max(int(solution.iterations) for solution in solutions)
         intercepts = [0 if s.intercept is None else float(s.intercept) for s in solutions]
         coefficients = [np.asarray(solution.x)[: X.shape[1]] for solution in solutions]
         return np.array(coefficients), np.array(intercepts, X.dtype)
 
-    def _solve(self, builds: Sequence[Build], fit: Fitter, X: Any, y: Any) -> list[Solution]:
+    def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:
         alpha = common.check_weight("alpha", self.alpha)
         fusion = common.check_weight("fusion", self.fusion)
         return [fit(build(alpha, fusion or None), None) for build in builds]
@@ -50,7 +58,7 @@ class FusedModel(BaseEstimator):
         if is_small and scipy.sparse.issparse(X):
             X = X.toarray()
         if not scipy.sparse.issparse(X):  # A sparse layout follows its entries, whatever its shape.
-            # Repeats of real rows, so that the columns keep their means and scales.
+            # The padding repeats real rows, at a weight of zero.
             index = np.arange(common.SMALL_ROWS if is_small else common.bucket(rows)) % rows
             X, targets = X[index], [target[index] for target in targets]
             weight = np.pad(weight, (0, len(index) - rows))
@@ -85,11 +93,17 @@ class FusedModel(BaseEstimator):
 class FusedModelCV(FusedModel):
     """Chooses both weights by the held-out loss, averaged over the targets."""
 
-    def _solve(self, builds: Sequence[Build], fit: Fitter, X: Any, y: Any) -> list[Solution]:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Chooses the weights and refits. `groups` labels the rows for a splitter that needs it."""
+        self._learn(X, y, sample_weight, groups)
+        return self
+
+    def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:
         one_of("rule", self.rule, *validation.RULES)
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
-        given = self.alphas, [0.0] if self.structure is None else self.fusions
-        grids, parts = validation.plan(builds, given, folds, self.ratio, fit)
+        folds = list(check_cv(self.cv, data[1], classifier=is_classifier(self)).split(*data))
+        fusions = [0.0] if self.structure is None else self.fusions
+        given = common.check_grid("alphas", self.alphas), common.check_grid("fusions", fusions)
+        grids, parts = validation.plan(builds, given, folds, self.ratio, fit, "cv")
         found = [validation.evaluate(build, grids, parts, fit) for build in builds]
         scores, status = (np.stack(table) for table in zip(*found, strict=True))
         # A stall at the extra accuracy that small data gets is no failure.

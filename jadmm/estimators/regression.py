@@ -1,6 +1,6 @@
 """Fused regression."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -13,12 +13,11 @@ from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
 class _Regressor(RegressorMixin, FusedModel):
     _losses = ("least_squares", "huber", "absolute")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to a dense or sparse X, or a DataFrame."""
+    def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         X, y = validate_data(self, X, y, y_numeric=True, **ARRAYS)
-        coefficients, intercepts = self._fit(X, y, [y], row_weights(sample_weight, len(y)))
+        weight = row_weights(sample_weight, len(y))
+        coefficients, intercepts = self._fit(X, [y], weight, (X, y, groups))
         self.coef_, self.intercept_ = coefficients[0], intercepts[0]
-        return self
 
     def predict(self, X: Any) -> np.ndarray:
         """X coef_ + intercept_."""
@@ -83,7 +82,8 @@ class FusedRegressorCV(_Regressor, FusedModelCV):
     Args:
         alphas: The values of `alpha` to try, or a count for an automatic grid.
         fusions: The same for `fusion`.
-        cv: A number of folds, a scikit-learn splitter, or (train, test) pairs.
+        cv: A number of folds, a scikit-learn splitter, or (train, test) pairs. A splitter gets the
+            `groups` that `fit` is given.
         rule: "best" or "one_standard_error", as for `cross_validate`.
         ratio: The last weight of an automatic grid, as a share of the first.
 

@@ -2,6 +2,11 @@
 
 The differences are those of Tibshirani, "Adaptive piecewise polynomial estimation via trend
 filtering": D⁽¹⁾ takes first differences, and D⁽ᵏ⁺¹⁾ = D⁽¹⁾ diag(k/(tᵢ₊ₖ − tᵢ)) D⁽ᵏ⁾.
+
+From order 2 on, close points make that product too ill-conditioned to solve with. There the
+scaled differences g⁽ᵏ⁾ are variables too, from g⁽⁰⁾ = f, with constraints that divide by no gap:
+
+    g⁽ᵏ⁻¹⁾ᵢ₊₁ − g⁽ᵏ⁻¹⁾ᵢ = g⁽ᵏ⁾ᵢ (tᵢ₊ₖ − tᵢ)/k
 """
 
 import numbers
@@ -17,9 +22,11 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
+from jadmm.algorithms.newton.multipliers import NewtonMultipliers
 from jadmm.estimators import common
 from jadmm.operators.base import Operator
 from jadmm.problems import Composite, composite
+from jadmm.state import Budget
 from jadmm.utils.pytree import Shape
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
@@ -45,6 +52,19 @@ class Stencils(Operator):
         return Stencils(self.rows**2).adjoint(jnp.broadcast_to(weight, self.rows.shape[:1]))
 
 
+class PatientNewton(NewtonMultipliers):
+    """The default solver, with time for knots to travel, during which no residual falls."""
+
+    def budget(self, problem: Any) -> Budget:
+        return super().budget(problem)._replace(max_iter=5000, patience=500)
+
+
+def _spaced(points: np.ndarray, size: int) -> np.ndarray:
+    """The points scaled to be one apart on average, and continued to `size` of them."""
+    gaps = np.diff(points) * (len(points) - 1) / (np.ptp(points) or 1)
+    return np.cumsum(np.pad(gaps, (1, size - len(points)), constant_values=1))
+
+
 def divided_differences(points: np.ndarray, order: int) -> np.ndarray:
     """The rows of D⁽ᵒʳᵈᵉʳ⁺¹⁾."""
     rows = np.tile([-1.0, 1.0], (len(points) - 1, 1))
@@ -52,6 +72,19 @@ def divided_differences(points: np.ndarray, order: int) -> np.ndarray:
         rows = rows * (k / (points[k:] - points[:-k]))[:, None]
         rows = np.pad(rows[1:], ((0, 0), (1, 0))) - np.pad(rows[:-1], ((0, 0), (0, 1)))
     return rows
+
+
+def linked_differences(points: np.ndarray, order: int, length: float) -> np.ndarray:
+    """Stencils on the variables lengthᵏ g⁽ᵏ⁾ᵢ, stored point by point.
+
+    Row (i, k) is a constraint's residual, or at k = order, row i of D⁽ᵒʳᵈᵉʳ⁺¹⁾ f.
+    """
+    rows = np.zeros((len(points) - 1, order + 1, order + 2))
+    rows[..., 0], rows[..., -1] = -1, 1
+    for k in range(1, order + 1):
+        rows[: len(points) - k, k - 1, 1] = (points[:-k] - points[k:]) / (k * length)
+    rows[:, order] /= length**order
+    return rows.reshape(-1, order + 2)
 
 
 class TrendFilter(RegressorMixin, BaseEstimator):
@@ -107,16 +140,24 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         is_small = len(points) <= common.SMALL_ROWS
         size = common.SMALL_ROWS if is_small else common.bucket(len(points))
         with jax.enable_x64(True):
-            problem = self._problem(points, means, total, size)
-            solution = common.fitter(self, is_small, np.float64)(problem, None)
-            common.check_convergence(self, solution)
-        self.points_, self.trend_ = points, np.array(solution.x)[: len(points)]
+            if self.order < 2:
+                level, problem = 0.0, self._problem(_spaced(points, size), means, total)
+            else:
+                level = np.average(means, weights=total)
+                problem = self._linked_problem(_spaced(points, size), means, total, level)
+            fit = common.fitter(self, is_small, np.float64)
+            if self.order >= 2 and problem.convex:
+                fit = fit._replace(solver=PatientNewton())
+            solution = fit(problem, None)
+            common.check_convergence(self, solution, "Raise max_iter or tol, or lower order.")
+        self.points_ = points
+        self.trend_ = level + np.asarray(solution.x).reshape(size, -1)[: len(points), 0]
         self.n_iter_ = int(solution.iterations)
         return self
 
-    def _problem(self, points: Any, means: Any, total: Any, size: int) -> Composite:
-        """The problem on `size` points, of which those past the real ones are not coupled."""
-        count, order = len(points), int(self.order)
+    def _problem(self, points: Any, means: Any, total: Any) -> Composite:
+        """The problem on padded points, of which those past the real ones are not coupled."""
+        size, count, order = len(points), len(means), int(self.order)
         extra = (0, size - count)
         loss = losses.squared_distance(
             np.pad(means, extra), sample_weight=np.pad(total, extra, constant_values=total.mean())
@@ -125,11 +166,31 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         weights = weight * (np.arange(size - order - 1) < count - order - 1)
         operator = operators.difference(size)
         if order:
-            gaps = np.diff(points) * (count - 1) / (np.ptp(points) or 1)
-            spaced = np.cumsum(np.pad(gaps, (1, extra[1]), constant_values=1))
-            operator = Stencils(jnp.asarray(divided_differences(spaced, order)))
+            operator = Stencils(jnp.asarray(divided_differences(points, order)))
         term = common.named_penalty(self.penalty, self.concavity)(weights) @ operator
         return composite(loss, term, *([penalties.nonnegative()] if self.positive else []))
+
+    def _linked_problem(self, points: Any, means: Any, total: Any, level: float) -> Composite:
+        """The same problem, with f − level and its differences as the variables."""
+        size, count, order = len(points), len(means), int(self.order)
+        alpha = common.check_weight("alpha", self.alpha)
+        # The variables are alike in size when the unit of t is about the length of a piece.
+        # Too long a unit stalls the solver and too short a one only slows it, hence the 0.4.
+        spread = total.mean() * np.sqrt(np.cov(means, aweights=total, ddof=0))
+        length = np.clip(0.4 * (alpha / (spread or 1)) ** (1 / (order + 1.5)), 1, count)
+        operator = Stencils(jnp.asarray(linked_differences(points, order, length)))
+
+        i, k = np.indices((size, order + 1))
+        target, weight = np.zeros(i.shape), total.mean() * (i + k >= count)
+        target[:count, 0], weight[:count, 0] = means - level, total
+        loss = losses.squared_distance(target.ravel(), sample_weight=weight.ravel())
+        is_real, is_last = (i + k + 1 < count)[:-1].ravel(), (k == order)[:-1].ravel()
+        slack = np.where(is_real & ~is_last, 0, np.inf)
+        penalty = common.named_penalty(self.penalty, self.concavity)(alpha * (is_real & is_last))
+        terms: list[Any] = [penalty @ operator, penalties.box(-slack, slack) @ operator]
+        if self.positive:
+            terms.append(penalties.box(np.where(k == 0, -level, -np.inf).ravel(), np.inf))
+        return composite(loss, *terms)
 
     def predict(self, X: Any) -> np.ndarray:
         """f, linear between the points (the nearest one's at order 0) and level beyond them."""

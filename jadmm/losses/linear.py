@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.losses.base import Loss, conform
-from jadmm.losses.pointwise import Pointwise
+from jadmm.losses.pointwise import EpsilonInsensitive, Pointwise
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import along_rows
 from jadmm.operators.dense import Matrix
@@ -17,14 +17,19 @@ from jadmm.operators.gram import Gram
 from jadmm.operators.intercept import with_intercept
 from jadmm.penalties.base import Penalty, Term
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
-from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, static
+from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, ratio, static
 
 
 class Centering(Pytree):
-    """The intercept is scale·(the variable's last row) − meanᵀ x."""
+    """The intercept is scale·(the variable's last row) − meanᵀ x + level.
+
+    Attributes:
+        level: What was subtracted from y, or zero.
+    """
 
     mean: Array
     scale: Array
+    level: Array
 
 
 class LinearModel(Loss):
@@ -32,6 +37,7 @@ class LinearModel(Loss):
 
     Attributes:
         design: X; with an intercept, X centred and given a constant column.
+        y: The targets, less `level`.
         weight: A scalar or an array shaped as y. It includes the 1/n of a mean.
         shape: The variable's shape.
     """
@@ -51,6 +57,11 @@ class LinearModel(Loss):
     @property
     def has_intercept(self) -> bool:
         return self.centering is not None
+
+    @property
+    def level(self) -> Array | float:
+        """What the user's targets and predictions exceed `y` and `design @ variable` by."""
+        return 0.0 if self.centering is None else self.centering.level
 
     def start(self) -> Array:
         return jnp.zeros(self.shape, self.y.dtype)
@@ -78,7 +89,10 @@ class LinearModel(Loss):
         return Gram(self.design, self.weight * self.pointwise.bend(self._predict(x), self.y))
 
     def curvature(self) -> Gram:
-        return Gram(self.design, self.weight * self.pointwise.typical_bend(self.y))
+        y = self.y
+        if jnp.ndim(self.weight) and not self.bounded:  # A row of weight zero has no say.
+            y = jax.lax.stop_gradient(ratio(jnp.sum(self.weight * abs(y)), jnp.sum(self.weight)))
+        return Gram(self.design, self.weight * self.pointwise.typical_bend(y))
 
     def as_term(self) -> Term:
         return Term(SampleLosses(self.pointwise, self.y, self.weight), self.design)
@@ -91,14 +105,14 @@ class LinearModel(Loss):
         if self.centering is None:
             return super().pack(x)
         x = conform("x", x, jax.eval_shape(lambda: self.start()[:-1]))
-        intercept = jnp.asarray(0 if intercept is None else intercept, x.dtype)
+        intercept = jnp.asarray(0 if intercept is None else intercept, x.dtype) - self.level
         return jnp.concatenate([x, ((intercept + self._shift(x)) / self.centering.scale)[None]])
 
     def unpack(self, variable: Array) -> tuple[Tree, Array | None]:
         if self.centering is None:
             return variable, None
         x = variable[:-1]
-        return x, self.centering.scale * variable[-1] - self._shift(x)
+        return x, self.centering.scale * variable[-1] - self._shift(x) + self.level
 
     def requirements(self) -> list[Requirement]:
         return [
@@ -154,13 +168,35 @@ def linear_model(
         weight = _sample_weights(sample_weight, y, reduction)
     centering = None
     if intercept:
-        design, mean, scale = jax.jit(with_intercept)(design)
-        centering = Centering(mean, scale)
+        design, y, centering = _centered(pointwise, design, y, weight)
     try:
         shape = jax.eval_shape(design.adjoint, y).shape
     except (TypeError, ValueError) as error:
         raise ValueError(f"y of shape {y.shape} does not fit X: {error}") from None
     return checked(LinearModel(pointwise, design, y, weight, centering, shape))
+
+
+@jax.jit
+def _centered(
+    pointwise: Pointwise, design: Any, y: Array, weight: Array
+) -> tuple[Operator, Array, Centering]:
+    """The design and the targets for a variable whose last row stands for the intercept."""
+    weight = jnp.broadcast_to(weight, y.shape)
+    design, mean, scale = with_intercept(design, weight.reshape(len(y), -1).sum(axis=1))
+    level = jnp.zeros(y.shape[1:], y.dtype)
+    if isinstance(pointwise, EpsilonInsensitive):
+        # Its units come from the size of y, which must not depend on where y's origin lies.
+        level = _median(*jax.lax.stop_gradient((y, weight)))
+        y = y - level[None]
+    return design, y, Centering(mean, scale, level)
+
+
+def _median(y: Array, weight: Array) -> Array:
+    """A weighted median along the first axis."""
+    y, weight = jax.lax.sort((y, weight), dimension=0)
+    below = jnp.cumsum(weight, axis=0)
+    middle = jnp.argmax(2 * below >= below[-1:], axis=0, keepdims=True)
+    return jnp.take_along_axis(y, middle, axis=0)[0]
 
 
 def _gives_vectors(design: Operator) -> bool:

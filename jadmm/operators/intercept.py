@@ -75,22 +75,24 @@ class Centered(Matrix):
         return jnp.pad(self.inner.column_gram(weight), (0, 1)) + cross + cross.T
 
 
-def with_intercept(matrix: Matrix) -> tuple[Matrix, Array, Array]:
+def with_intercept(matrix: Matrix, weight: Array | None = None) -> tuple[Matrix, Array, Array]:
     """Returns [A − 1 meanᵀ, scale·1], the column means and the scale.
 
     Centring decouples the intercept from x, and the scale makes its column like the others. Both
-    only change variables, so derivatives treat them as constants.
+    only change variables, so derivatives treat them as constants. Both count each row by its
+    `weight`, so that a row of weight zero may hold any finite values.
     """
     rows, columns = matrix.shape
-    share = jnp.full(rows, 1 / rows, matrix.dtype)
+    weight = jnp.ones(rows, matrix.dtype) if weight is None else jax.lax.stop_gradient(weight)
+    share = weight / jnp.sum(weight)
     mean = jax.lax.stop_gradient(matrix.adjoint(share))
     like = jnp.zeros(columns + 1, matrix.dtype)
     if isinstance(matrix, Dense):
         # Subtracting a row first makes a constant column exactly zero.
-        first = jax.lax.stop_gradient(matrix.array[:1])
-        rest = jax.lax.stop_gradient(jnp.mean(matrix.array - first, axis=0, keepdims=True))
+        first = jax.lax.stop_gradient(matrix.array[jnp.argmax(share)][None])
+        rest = jax.lax.stop_gradient(share[None] @ (matrix.array - first))
         centered, mean = matrix.array - first - rest, (first + rest)[0]
-        variance = jnp.mean(centered**2)
+        variance = rows * jnp.mean((jnp.sqrt(share)[:, None] * centered) ** 2)
     else:
         variance = jnp.mean(Centered(matrix, mean, like[0]).gram_diagonal(share, like)[:-1])
     scale = jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))

@@ -37,31 +37,32 @@ def linear_loss(problem: Problem) -> LinearModel:
     return problem.loss
 
 
-def make_folds(folds: Any, loss: LinearModel) -> list[Fold]:
+def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]:
     """Converts a count, a label for each row, or (train, test) pairs of row indices."""
     weight = np.broadcast_to(loss.weight, loss.y.shape).reshape(len(loss.y), -1).sum(axis=1)
+    folds = np.asarray(folds).tolist() if isinstance(folds, Array) else folds
     folds = list(folds) if isinstance(folds, Iterable) else folds
     if not isinstance(folds, list):
-        made = _dealt(as_size("folds", folds, 2), loss, np.flatnonzero(weight))
+        made = _dealt(as_size(name, folds, 2), loss, np.flatnonzero(weight))
     elif folds and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in folds):
-        made = [Fold(*(_rows(part, len(weight)) for part in pair)) for pair in folds]
-    elif len(folds) == len(weight) and all(map(np.isscalar, folds)):
+        made = [Fold(*(_rows(name, part, len(weight)) for part in pair)) for pair in folds]
+    elif len(folds) == len(weight) and all(np.ndim(label) == 0 for label in folds):
         labels = np.unique(folds, return_inverse=True)[1]
         made = [Fold(None, np.flatnonzero(labels == label)) for label in range(labels.max() + 1)]
     else:
         raise ValueError(
-            f"folds must be a count, a label for each of the {len(weight)} rows, "
+            f"{name} must be a count, a label for each of the {len(weight)} rows, "
             "or (train, test) pairs of row indices"
         )
     for index, fold in enumerate(made):
         if not weight[fold.test].any() or not weight @ fold.counts(len(weight)):
-            raise ValueError(f"folds[{index}] leaves no row of positive weight to fit or to score")
+            raise ValueError(f"{name}[{index}] leaves no row of positive weight to fit or score")
     return made
 
 
-def _rows(indices: Any, size: int) -> np.ndarray:
-    indices = as_indices("folds", indices)
-    require(in_range("folds", indices, size))
+def _rows(name: str, indices: Any, size: int) -> np.ndarray:
+    indices = as_indices(name, indices)
+    require(in_range(name, indices, size))
     return indices
 
 

@@ -1,6 +1,7 @@
 """Automatic grids, which descend from the weight that zeroes the solution."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 
 from jadmm.problems import Composite
 from jadmm.selection.fitting import Build, Fitter, built, cold_start
-from jadmm.solution import Solution
+from jadmm.solution import ConvergenceWarning, Solution, Status
 from jadmm.solving.running import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
@@ -27,11 +28,15 @@ def zeroing_weight(
     max_iter: Any = None,
     key: Array | None = None,
 ) -> float:
-    """The least weight, to 0.1% from above, that zeroes everything it penalises.
+    """The least weight that zeroes everything it penalises.
 
     From there on the solution no longer changes: it is zero under a lasso, and constant under
     total variation. The weight is found by warm-started solves, so any terms will do. Under a
     nonconvex penalty it is the least weight at which those solves stay at zero.
+
+    The search narrows to 0.1%, from above. It looks for exact zeros, so where a solver leaves
+    tiny values in their place, as with overlapping groups, it can end several percent high. It
+    gives a `ConvergenceWarning` if a solve that the answer rests on did not converge.
 
     Args:
         build: A function from one weight to a composite problem.
@@ -42,7 +47,15 @@ def zeroing_weight(
     >>> round(zeroing_weight(lambda w: composite(loss, penalties.l1(w))), 2)
     3.0
     """
-    return _search(build, Fitter(solver, tol, max_iter, key))
+    weight, failures = _search(build, Fitter(solver, tol, max_iter, key))
+    if failures:
+        warnings.warn(
+            f"zeroing_weight may be far off: a solve at {weight:.3g} ended with {failures[0]}. "
+            "Raise max_iter or loosen tol.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return weight
 
 
 def automatic_grid(build: Build, count: int, ratio: float, fit: Fitter) -> np.ndarray:
@@ -50,7 +63,8 @@ def automatic_grid(build: Build, count: int, ratio: float, fit: Fitter) -> np.nd
     count = as_size("the number of weights", count)
     if not 0 < ratio < 1:
         raise ValueError(f"ratio must be between 0 and 1, got {ratio!r}")
-    return _search(build, fit) * np.geomspace(1, ratio, count)
+    # A grid needs no exact top, and the sweep down it reports on its own solves.
+    return _search(build, fit)[0] * np.geomspace(1, ratio, count)
 
 
 def is_count(weights: Any) -> bool:
@@ -58,7 +72,8 @@ def is_count(weights: Any) -> bool:
     return isinstance(weights, int | np.integer)
 
 
-def _search(build: Build, fit: Fitter) -> float:
+def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
+    """The zeroing weight, and the statuses of any failures among the solves that bracket it."""
     problem = built(build, 1.0)
     if not isinstance(problem, Composite) or not is_eager((problem, fit)):
         raise ValueError(
@@ -70,23 +85,28 @@ def _search(build: Build, fit: Fitter) -> float:
     guess = math.ceil(math.log(float(_steepest_slope(problem)) or 1.0, SPACING))
     start, power, stride = cold_start(problem), guess, 1
     low, high = -math.inf, math.inf
+    ends: dict[bool, Status] = {}
     while high - low > 1:
         problem = build(SPACING**power)
         following, solution = fit.advance(problem, start)
-        if _is_zeroed(problem, build(2 * SPACING**power), solution):
+        is_zeroed = bool(_is_zeroed(problem, build(2 * SPACING**power), solution))
+        ends[is_zeroed] = Status(int(solution.status))
+        failures: list[Status] = [status for status in ends.values() if status != Status.CONVERGED]
+        if is_zeroed:
             high, start = power, following
         else:
             low = power
         if low > guess + REACH:
-            raise ValueError("no weight zeroes the solution; pass the weights as an array")
+            cause = f" (the last solve ended with {failures[0]})" if failures else ""
+            raise ValueError(f"no weight zeroes the solution{cause}; pass the weights as an array")
         if high < guess - REACH:
-            return 1.0  # Every weight does, so any grid will do.
+            return 1.0, failures  # Every weight does, so any grid will do.
         if math.isinf(high - low):
             power += stride if math.isinf(high) else -stride
             stride = max(2 * stride, 512)
         else:
             power = int(low + high) // 2
-    return SPACING**high
+    return SPACING**high, failures
 
 
 @jax.jit

@@ -41,6 +41,8 @@ def predictions(
     shape = (*map(len, grids[1:]), len(folds))
     total, rows = math.prod(shape), len(problem.loss.y)
     width = max(1, int(min(max_bytes // lane_bytes(problem, fit), total))) if max_bytes else 1
+    if width > 1 and not _is_traceable(build, grids):
+        width = 1
     chunks = -(-total // width)
     width = -(-total // chunks)
 
@@ -69,6 +71,16 @@ def predictions(
         predicted, status = (np.asarray(a) if width > 1 else np.asarray(a)[None] for a in found)
         for lane, index in enumerate(zip(*places, parts, strict=True)):
             yield (i, *index), predicted[lane], status[lane]
+
+
+def _is_traceable(build: Build, grids: Sequence[np.ndarray]) -> bool:
+    """Whether lanes can differ in their weights; not if `build` hands them to NumPy or to `if`."""
+    first, *others = (grid[0] for grid in grids)
+    try:
+        jax.eval_shape(lambda *others: build(first, *others), *others)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return False
+    return True
 
 
 @jax.jit

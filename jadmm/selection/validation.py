@@ -116,7 +116,7 @@ def cross_validate(
         refit: Whether to solve on all rows at the chosen weights.
         ratio: As for `path`.
         max_bytes: The memory for fits that run side by side, as estimated from shapes. With 0
-            they run one at a time.
+            they run one at a time, as they do if `build` cannot be traced in its weights.
         solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
         progress: Whether to show a progress bar.
 
@@ -138,7 +138,12 @@ def cross_validate(
 
 
 def plan(
-    builds: Sequence[Build], grids: Sequence[Any], folds: Any, ratio: float, fit: Fitter
+    builds: Sequence[Build],
+    grids: Sequence[Any],
+    folds: Any,
+    ratio: float,
+    fit: Fitter,
+    folds_name: str = "folds",
 ) -> tuple[tuple[np.ndarray, ...], list[Fold]]:
     """Checks and converts the grids and the folds, for models of the same rows."""
     given = [_as_grid(i, grid) for i, grid in enumerate(grids)]
@@ -148,7 +153,7 @@ def plan(
         problem = fitting.built(builds[0], *(1.0 if is_count(g) else end(g) for g in given))
     if not is_eager(problem):
         raise TypeError(TRACED)
-    parts = make_folds(folds, linear_loss(problem))
+    parts = make_folds(folds, linear_loss(problem), folds_name)
     fitting.check_size(
         "the table of scores",
         12 * len(parts) * math.prod(int(g) if is_count(g) else len(g) for g in given),
@@ -207,7 +212,7 @@ def _varying(build: Build, index: int, count: int) -> Build:
 
 def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray], float]:
     y, weight = np.asarray(loss.y), np.broadcast_to(loss.weight, loss.y.shape)
-    row_weight = weight.reshape(len(y), -1).mean(axis=1)
+    row_weight, level = weight.reshape(len(y), -1).mean(axis=1), np.asarray(loss.level, y.dtype)
 
     def scorer(predicted: np.ndarray, rows: np.ndarray) -> float:
         rows = rows[row_weight[rows] > 0]
@@ -215,7 +220,7 @@ def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray],
             values = np.asarray(_losses(loss.pointwise, predicted, loss.y))
             return float(np.average(values[rows], weights=weight[rows]))
         options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
-        return float(score(y[rows], predicted[rows], **options))
+        return float(score(y[rows] + level, predicted[rows] + level, **options))
 
     return scorer
 

@@ -62,7 +62,8 @@ class Minibatch(Estimator):
             return batch.loss.grad(x), None
         own = batch.terms.loss.centering
         shift = along_rows(jnp.append(own.mean - memory.mean, memory.scale) / own.scale, x)
-        gradient = batch.loss.grad(x.at[-1].set(jnp.sum(shift * x, axis=0)))
+        last = jnp.sum(shift * x, axis=0) + (memory.level - own.level) / own.scale
+        gradient = batch.loss.grad(x.at[-1].set(last))
         return gradient.at[-1].set(0) + shift * gradient[-1:], memory
 
 
