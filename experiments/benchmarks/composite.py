@@ -141,6 +141,7 @@ def text_logistic(context: Context, variant: bool = False) -> Case:
         target=0.5,
         peers=peers.sparse_logistic(X, y, weight),
         optimum=None if variant else 0.3920819903,
+        # Only the passes over all of X, and none of the steps on a working set.
         work=lambda solution: (2 * int(solution.iterations) * SPARSE_ENTRY * X.nnz, 0),
     )
 

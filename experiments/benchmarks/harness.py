@@ -12,7 +12,7 @@ import jadmm
 
 TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (5, 2, 1))
 LIMIT = 30.0  # A contender is dropped once a run takes this many seconds.
-HOPELESS = 20  # Or this many times the best peer's figure.
+SHORT_LIMIT = 6.0  # Or this many, once another peer has done ten times better.
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def search(
     """Finds the loosest setting that reaches the gap in under `limit` seconds, if any does."""
     result, settings = Result(contender.name), contender.settings
     if contender.warm_up:
-        contender.run(settings[0])
+        contender.run(settings[min(8, len(settings) - 1)])  # The loosest may take no step at all.
 
     def reaches(index: int) -> bool:
         point, seconds = contender.run(settings[index])

@@ -75,9 +75,8 @@ def measure(
     for contender in contenders:
         best = min((r.seconds for r in results[1:] if r.seconds), default=np.inf)
         time.sleep(0.2)
-        results.append(
-            harness.search(contender, gap_of, case.gap, min(harness.LIMIT, harness.HOPELESS * best))
-        )
+        limit = harness.SHORT_LIMIT if best < harness.SHORT_LIMIT / 10 else harness.LIMIT
+        results.append(harness.search(contender, gap_of, case.gap, limit))
     harness.repeat(contenders, results, budget)
 
     own, *others = results
