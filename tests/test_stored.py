@@ -30,7 +30,9 @@ def test_stored_states_fit_their_solvers(stored):
 
 
 def test_a_stored_solve_resumes(stored):
-    solution = jadmm.solve(ALGORITHMS["admm"].build(0.1), jadmm.admm(), init=stored["solutions"]["admm"])
+    solution = jadmm.solve(
+        ALGORITHMS["admm"].build(0.1), jadmm.admm(), init=stored["solutions"]["admm"]
+    )
     assert solution.converged
     assert solution.state.count == solution.iterations + 3
 

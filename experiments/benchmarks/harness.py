@@ -10,7 +10,7 @@ import jax
 
 import jadmm
 
-TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (5, 2, 1))
+TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (7, 5, 3, 2, 1.5, 1))
 LIMIT = 30.0  # A contender is dropped once a run takes this many seconds.
 SHORT_LIMIT = 6.0  # Or this many, once another peer has done ten times better.
 

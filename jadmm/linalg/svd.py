@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.linalg.dense import cholesky, solve_lower
 from jadmm.operators.dense import FULL
 from jadmm.utils import loops
 from jadmm.utils.control import any_lane
@@ -137,6 +138,18 @@ def _noise(count: int, size: int, like: Array) -> Array:
     return probe((count, size), like.dtype) * (3 / size) ** 0.5
 
 
+def _orthonormal(rows: Array) -> Array:
+    """One pass of Cholesky QR; two are as good as Householder's, and several times faster.
+
+    Where dependent rows defeat it, the triplets' residuals show that.
+    """
+    lengths = jnp.linalg.norm(rows, axis=1, keepdims=True)
+    rows = rows / jnp.where(lengths == 0, 1, lengths)
+    lower = cholesky(jnp.tensordot(rows, rows, (1, 1), precision=FULL))
+    inverse = solve_lower(lower, jnp.eye(len(rows), dtype=rows.dtype))
+    return jnp.dot(inverse, rows, precision=FULL)
+
+
 def _triplets(basis: Array, projected: Array) -> tuple[Array, Array, Array]:
     """The SVD of basisᵀ·projected, with vectors as rows, from the small Gram matrix.
 
@@ -164,7 +177,7 @@ def _search(matrix: Array, shrink: Shrink, width: int, search: Search) -> Search
     allowed = jnp.maximum(search.allowed, ACCURACY * change)
 
     def sweep(carry: tuple) -> tuple:
-        basis = jnp.linalg.qr(carry[0].T)[0].T
+        basis = _orthonormal(_orthonormal(carry[0]))
         left, values, right = _triplets(basis, jnp.dot(basis, matrix, precision=FULL))
         images = times(right)
         errors = jnp.sum((images - values[:, None] * left) ** 2, axis=1)
