@@ -21,10 +21,16 @@ docs: $(VENV)/has-docs
 
 # Runs the notebooks. With SAVE=--inplace it also stores their outputs.
 notebooks: $(VENV)/has-notebooks
-	$(VENV)/bin/jupyter-execute $(SAVE) notebooks/*.ipynb
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute $(SAVE) notebooks/*.ipynb
 
-bench: $(VENV)/has-bench
-	$(RUN) experiments benchmark $(if $(DATA),--data $(DATA))
+# scico pins an older JAX, so it gets an environment of its own.
+.venv-scico/has-scico:
+	$(PYTHON) -m venv .venv-scico
+	.venv-scico/bin/python -m pip install --quiet scico
+	touch $@
+
+bench: $(VENV)/has-bench .venv-scico/has-scico
+	SCICO_PYTHON=.venv-scico/bin/python $(RUN) experiments benchmark $(if $(DATA),--data $(DATA))
 
 clean:
 	rm -rf $(VENV) dist results site

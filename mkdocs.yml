@@ -1,6 +1,6 @@
 site_name: jadmm
 theme: readthedocs
-markdown_extensions: [tables, fenced_code]
+markdown_extensions: [tables, fenced_code, pycon]
 plugins:
   - search
   - mkdocstrings:

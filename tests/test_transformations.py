@@ -134,7 +134,7 @@ def test_progress_under_vmap_is_one_bar_and_costs_nothing_when_off(capsys):
 
     weights, shown = jnp.array([0.01, 0.1, np.nan]), sweep(True)
     for _ in range(2):
-        iterations = shown(weights)
+        iterations = shown(weights).block_until_ready()
         jax.effects_barrier()
         text = capsys.readouterr().err
         assert text.count("\n") == 1

@@ -114,20 +114,20 @@ def search(
 
 
 def repeat(contenders: Sequence[Contender], results: Sequence[Result], budget: float) -> None:
-    """Replaces each figure by the median of up to 15 runs, as many as `budget` seconds allow.
+    """Replaces each figure by the median of three bursts of runs, as far as `budget` seconds allow.
 
-    A contender's runs follow one another after a pause, since the spinning threads of one
-    library's pool would otherwise slow the next library.
+    A burst follows a pause, since the spinning threads of one library's pool would slow the next
+    library. It has five runs, or enough to outlast the cold caches that the pause leaves.
     """
     pairs = [(c, r) for c, r in zip(contenders, results, strict=True) if r.seconds is not None]
     times = {r.name: [r.seconds] for _, r in pairs}
     for _ in range(3):
         for contender, result in pairs:
-            runs, pause = times[result.name], 0.2
-            for _ in range(5):
-                if sum(runs) < budget:
-                    time.sleep(pause)
-                    runs.append(contender.run(result.setting)[1])
-                    pause = 0
+            runs, burst = times[result.name], []
+            if sum(runs) < budget:
+                time.sleep(0.2)
+            while sum(runs + burst) < budget and (len(burst) < 5 or sum(burst) < 0.3):
+                burst.append(contender.run(result.setting)[1])
+            runs += burst
     for _, result in pairs:
         result.seconds = statistics.median(times[result.name])

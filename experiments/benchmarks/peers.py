@@ -49,7 +49,7 @@ def conic(name: str, size: int, objective: Callable[[Any, Any], Any]) -> Contend
             return np.zeros(size), seconds
         return np.zeros(size) if x.value is None else x.value, seconds
 
-    return Contender(name, run, [10.0**-k for k in range(3, 10)])
+    return Contender(name, run, [10.0**-k for k in range(2, 10)])
 
 
 def copt_fused(X: np.ndarray, y: np.ndarray, sparsity: float, fusion: float) -> list[Contender]:

@@ -116,6 +116,7 @@ def _plot(context: Context, runs: dict[str, tuple[float, list[Result]]]) -> None
         for result in results:
             seconds, gaps = np.array(sorted(result.curve, key=lambda run: -run[1])).T
             ax.loglog(seconds, np.maximum(gaps, gap / 1000), ".-", label=result.name)
+        ax.tick_params(which="minor", labelbottom=False)
         ax.axhline(gap, color="grey", linestyle=":")
         ax.set(title=name, xlabel="seconds", ylabel="relative gap")
         ax.legend(fontsize="x-small")

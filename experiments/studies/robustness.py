@@ -3,8 +3,10 @@
 import collections
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.optimize
 
@@ -20,9 +22,12 @@ PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their ow
 FIRST_SEED = 32_000  # The solver was developed on smaller seeds.
 
 
-def _instances(context: Context) -> list[Instance]:
+def _instances(context: Context) -> Iterator[Instance]:
     count, structures = (24, STRUCTURES[1:11:3][:3]) if context.quick else (1024, STRUCTURES)
-    return [random_problems.instance(FIRST_SEED + seed, structures) for seed in range(count)]
+    for first in range(len(structures)):
+        jax.clear_caches()  # A process can hold only so many compiled programs.
+        for seed in range(first, count, len(structures)):
+            yield random_problems.instance(FIRST_SEED + seed, structures)
 
 
 def convex(context: Context) -> list[list[Any]]:
@@ -134,6 +139,7 @@ def nonconvex(context: Context) -> list[list[Any]]:
     rows, count = [], 4 if context.quick else 50
     names = ["mcp"] if context.quick else NONCONVEX
     for name, (n, p) in itertools.product(names, [(6, 3)] if context.quick else [(6, 3), (30, 60)]):
+        jax.clear_caches()
         make, pieces_of = NONCONVEX[name]
         F, tally = np.vstack([np.eye(p), np.diff(np.eye(p), axis=0)]), collections.Counter[str]()
         for seed in range(count):
