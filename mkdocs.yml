@@ -1,6 +1,7 @@
 site_name: jadmm
+exclude_docs: hooks.py
 theme: readthedocs
-markdown_extensions: [tables, fenced_code, pycon]
+markdown_extensions: [tables, fenced_code]
 plugins:
   - search
   - mkdocstrings:
@@ -8,6 +9,7 @@ plugins:
         python:
           options:
             docstring_options: {warnings: false}
+            extensions: [docs/hooks.py]
             show_bases: false
             show_root_heading: true
             show_source: false

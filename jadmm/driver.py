@@ -155,7 +155,7 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     keep = finite & ((error <= run.kept.error) | ((status != RUNNING) & ~stalled))
     return run.replace(
         kept=where(keep, found, run.kept),
-        status=status,
+        status=jnp.where(run.status == RUNNING, status, run.status),  # A finished lane stays so.
         trigger=_next_trigger(_estimate(run.state), error, limits.tol),
         progress_at=progress_at,
         progress=(
