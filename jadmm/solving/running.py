@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jadmm import driver
 from jadmm.driver import Run
@@ -25,6 +26,9 @@ from jadmm.utils.pytree import Tree, is_floating, where
 
 PAUSE_SECONDS = 0.25  # An eager solve returns to Python about this often, to hear Ctrl-C.
 
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
 
 def is_eager(arguments: Tree) -> bool:
     """Whether Python may steer a computation on these arguments.
@@ -32,7 +36,9 @@ def is_eager(arguments: Tree) -> bool:
     Not under `jit`, even if every argument is concrete, since results are then traced. Nor on
     arrays that span processes, each of which would pace the loop by its own clock.
     """
-    return is_concrete(arguments) and is_concrete(_touch())
+    if not is_concrete(arguments):
+        return False
+    return get_opaque_trace_state() == _UNTRACED or is_concrete(_touch())
 
 
 @jax.jit
@@ -114,7 +120,10 @@ def _start_eagerly(request: Request) -> Run:
 def _continue_eagerly(
     request: Request, run: Run, pause_at: Array, in_opening: bool
 ) -> tuple[Run, Solution, Array]:
-    """Also returns whether the solver has just handed over, or is past its opening."""
+    """Also returns whether the solver has just handed over, or is past its opening.
+
+    The state is left out of the run, since the solution holds it and each result is a copy.
+    """
     solver, limits = request.resolved()
     pause_at = run.iterations + driver.short_of_handover(
         solver, run.state, pause_at - run.iterations
@@ -127,7 +136,7 @@ def _continue_eagerly(
     ended = jnp.asarray(opening is not None and run.state.count >= opening[1])
     for count in solver.handovers():
         ended |= run.state.count == count
-    return run, conclude(request, run).replace(state=None), ended
+    return run.replace(state=None), conclude(request, run), ended
 
 
 @functools.cache
@@ -148,15 +157,18 @@ def _is_dense(problem: Problem) -> bool:
 def _solve_eagerly(request: Request, show: bool) -> Solution:
     """The same rounds as `_solve_traced`, in stretches, so that Python can be interrupted."""
     first, following = _eager_programs(_is_dense(request.problem))
-    run, request = first(request), request.replace(init=None, key=None)
+    run = first(request)
+    if request.init is not None or request.key is not None:
+        request = request.replace(init=None, key=None)
     done, stretch, in_opening = 0, 32, True
     with progress.watching(show) as display:
         while True:
             began, pause_at = time.perf_counter(), np.int32(min(done + stretch, 2**31 - 1))
             run, solution, ended = following(request, run, pause_at, in_opening)
             display(run)
-            if np.asarray(run.status) != driver.RUNNING:
-                return solution.replace(state=run.state)
+            if np.asarray(solution.status).item() != driver.RUNNING:
+                return solution
+            run = run.replace(state=solution.state)
             speed = PAUSE_SECONDS / (time.perf_counter() - began)
             done, stretch = int(run.iterations), max(1, int(stretch * min(speed, 16)))
             if ended:  # The later steps may be far dearer than those just timed.

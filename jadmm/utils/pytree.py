@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -66,9 +67,10 @@ def _register(cls: Any) -> None:
     data = [field.name for field in fields if not field.metadata.get("static")]
     meta = [field.name for field in fields if field.metadata.get("static")]
     keys = [jax.tree_util.GetAttrKey(name) for name in data]
+    get_data, get_meta, names = _getter(data), _getter(meta), meta + data
 
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in meta)
+    def flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return get_data(node), get_meta(node)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -76,10 +78,18 @@ def _register(cls: Any) -> None:
 
     def unflatten(structure: Any, children: Any) -> Any:
         node = object.__new__(cls)
-        node.__dict__.update(zip(meta + data, (*structure, *children), strict=True))
+        node.__dict__.update(zip(names, (*structure, *children), strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """Reads the named fields into a tuple, quickly: each call of a compiled program does so."""
+    if not names:
+        return lambda node: ()
+    get = operator.attrgetter(*names)
+    return get if len(names) > 1 else lambda node: (get(node),)
 
 
 def _brief(value: Any) -> str:
