@@ -16,15 +16,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.algorithms import splitting
-from jadmm.operators.dense import Single, in_single
+from jadmm.losses.survey import survey
 from jadmm.problems import Composite, direct
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, as_float, as_size, checked, one_of, optional_float
-from jadmm.utils.control import backtrack, when
+from jadmm.utils.control import backtrack
 from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, sums, where
 
 MAX_TRIALS = 200
-ROUGH_RESIDUAL = 1e-3
 
 
 class Memory(Pytree):
@@ -46,13 +45,7 @@ class Memory(Pytree):
 
 
 class GIST(Solver):
-    """See `gist`.
-
-    Attributes:
-        rough_steps: For this many steps, while the residual is large, a search's first trial takes
-            a rough proximal map and products in float32. So far out, those serve as well.
-        single: The design in float32, once `bind` has made it.
-    """
+    """See `gist`."""
 
     beta: Array | None
     factor: Array
@@ -60,8 +53,6 @@ class GIST(Solver):
     rule: str = static()
     window: int = static()
     equilibrate: bool = static()
-    rough_steps: int = static(default=0)
-    single: Single | None = None
 
     has_free_beta = False
 
@@ -71,7 +62,16 @@ class GIST(Solver):
             return state.units.curvature
         return jnp.ones((), problem.dtype)
 
+    def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
+        if x0 is not None:
+            return super().init(problem, x0, key)
+        state = self._unevaluated(problem, problem.initial_state())
+        return _evaluated(problem, state, *survey(problem.loss)[:2])
+
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        return _evaluated(problem, self._unevaluated(problem, state), *problem.smooth(state.x))
+
+    def _unevaluated(self, problem: Composite, state: State) -> State:
         splitting.require_composite("gist", problem)
         if not problem.loss.smooth or direct.order(problem) is None:
             cause = "terms with one joint proximal map" if problem.loss.smooth else "a gradient"
@@ -80,29 +80,21 @@ class GIST(Solver):
         if problem.loss.curvature().bandwidth(state.x) != 0:
             typical = 2 * typical  # The gradient leans to the steep directions, above the mean.
         beta = typical if self.beta is None else jnp.asarray(self.beta, problem.dtype)
-        memory = Memory(
-            state.x, state.x, beta, jnp.zeros(3, beta.dtype), direct.init_memory(problem, state.x)
-        )
-        state = state.replace(beta=beta, memory=memory)
-        return self.with_point(problem, state, state.x, state.z, state.multiplier)
-
-    def bind(self, problem: Composite) -> Solver:
-        return self.replace(single=in_single(_design(problem))) if self.rough_steps else self
+        recent, cautious = jnp.zeros(self.window, beta.dtype), jnp.zeros(3, beta.dtype)
+        memory = Memory(state.x, recent, beta, cautious, direct.init_memory(problem, state.x))
+        return state.replace(beta=beta, memory=memory)
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
-        value, gradient = problem.smooth(x)
-        recent = jnp.full(self.window, value + problem.penalty(x))
-        memory = state.memory.replace(gradient=gradient, recent=recent)
-        return state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
+        state = state.replace(x=x, z=z, multiplier=multiplier)
+        return _evaluated(problem, state, *problem.smooth(x))
 
     def step(self, problem: Composite, state: State) -> State:
         old, metric = state.memory, self._metric(problem, state)
-        operands = self, problem, state, metric
         growth = jnp.asarray(self.factor, problem.dtype)
         beta, (x, multiplier, maps, objective, gradient) = backtrack(
-            _trial, operands, old.guess, growth, MAX_TRIALS
+            _trial, (self, problem, state), old.guess, growth, MAX_TRIALS
         )
         step, change = x - state.x, gradient - old.gradient
         guess, cautious = self._guess(old, beta, metric, step, change)
@@ -118,6 +110,29 @@ class GIST(Solver):
             count=state.count + 1,
             memory=Memory(gradient, recent, guess, cautious, maps),
         )
+
+    def _step_size(self, problem: Composite, state: State, beta: Array) -> Array:
+        return 1 / (beta * self._metric(problem, state))
+
+    def _prox(self, problem: Composite, state: State, beta: Array, point: Array) -> tuple:
+        return direct.prox(problem, point, self._step_size(problem, state, beta), state.memory.maps)
+
+    def _smooth(self, problem: Any, state: State, beta: Array, x: Array) -> tuple[Array, Array]:
+        return problem.smooth(x)
+
+    def _rounding(self, state: State) -> Any:
+        """The relative error of the objectives that a trial compares."""
+        return 64 * epsilon(state.x)
+
+    def _accepts(
+        self, state: State, beta: Array, objective: Array, length: Array, bend: Array
+    ) -> Array:
+        """`length` is β‖x⁺ − x‖², and `bend` is ⟨x⁺ − x, ∇f(x⁺) − ∇f(x)⟩."""
+        reference = jnp.max(state.memory.recent)
+        lower = jnp.isfinite(objective) & (objective <= reference - self.sigma / 2 * length)
+        # Near the solution rounding hides the decrease, but the gradients still show a short step.
+        hidden = objective <= reference + self._rounding(state) * abs(reference)
+        return lower | (hidden & (bend <= length)) | (length == 0) | jnp.isnan(reference)
 
     def _guess(
         self, old: Memory, beta: Array, metric: Array, step: Array, change: Array
@@ -151,45 +166,21 @@ class GIST(Solver):
         return splitting.beta_requirements(self.beta) + own
 
 
-def _design(problem: Composite) -> Any:
-    return getattr(problem.loss, "design", None)
-
-
-def _smooth(solver: GIST, problem: Composite, x: Array, rough: Any) -> tuple[Array, Array]:
-    if rough is False or jax.eval_shape(in_single, _design(problem)) is None:
-        return problem.smooth(x)
-
-    def roughly(_: Any) -> tuple[Array, Array]:
-        design = solver.single or in_single(_design(problem))
-        return problem.loss.replace(design=design).value_and_grad(x)
-
-    found = when(rough, roughly, (jnp.zeros((), x.dtype), x))
-    return when(~rough, lambda _: problem.smooth(x), found)
-
-
-def _trial(operands: Any, beta: Array) -> tuple[Array, tuple]:
-    solver, problem, state, metric = operands
-    x, memory, step, rough, noise = state.x, state.memory, 1 / (beta * metric), False, 0
-    if solver.rough_steps:
-        is_far = (state.count < solver.rough_steps) & (state.dual_residual > ROUGH_RESIDUAL)
-        rough = is_far & (beta == memory.guess)
-        remembers_rough = state.count < solver.rough_steps + solver.window
-        noise = remembers_rough.astype(x.dtype) * float(jnp.finfo(jnp.float32).eps)
-    point = x - step * memory.gradient
-    new, multiplier, maps = direct.prox(problem, point, step, memory.maps, rough)
-    value, gradient = _smooth(solver, problem, new, rough)
-    objective, reference = value + problem.penalty(new), jnp.max(memory.recent)
-    length, bend = sums((new - x) ** 2 / step, (new - x) * (gradient - memory.gradient))
-    lower = objective <= reference - solver.sigma / 2 * length
-    # Near the solution rounding hides the decrease, but the gradients still show a short step.
-    hidden = objective <= reference + (64 * epsilon(x) + 8 * noise) * abs(reference)
-    short = bend <= length
-    accepted = (
-        (lower & jnp.isfinite(objective)) | (hidden & short) | (length == 0) | jnp.isnan(reference)
-    )
-    if solver.rough_steps:  # The gradient alone may have left float32's range.
-        accepted &= jnp.isfinite(bend) | ~rough
+def _trial(operands: tuple[GIST, Composite, State], beta: Array) -> tuple[Array, tuple]:
+    solver, problem, state = operands
+    x, old, step = state.x, state.memory.gradient, solver._step_size(problem, state, beta)
+    new, multiplier, maps = solver._prox(problem, state, beta, x - step * old)
+    value, gradient = solver._smooth(problem, state, beta, new)
+    objective = value + problem.penalty(new)
+    length, bend = sums((new - x) ** 2 / step, (new - x) * (gradient - old))
+    accepted = solver._accepts(state, beta, objective, length, bend)
     return accepted, (new, multiplier, maps, objective, gradient)
+
+
+def _evaluated(problem: Composite, state: State, value: Array, gradient: Array) -> State:
+    """The state, given the loss's value and gradient at its point."""
+    recent = jnp.full_like(state.memory.recent, value + problem.penalty(state.x))
+    return state.replace(memory=state.memory.replace(gradient=gradient, recent=recent))
 
 
 def gist(

@@ -18,12 +18,13 @@ from jax import Array
 from jadmm.algorithms import sweeps
 from jadmm.algorithms.sweeps import Sweeping
 from jadmm.operators.base import Scaled, along_rows
-from jadmm.operators.dense import FULL, Dense, Right
+from jadmm.operators.dense import Dense, Right
 from jadmm.problems.block_units import positive, shares
 from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
 from jadmm.state import State
+from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, vdot
 
 AXIS_LIMIT = 2048  # The longest axis whose Gram matrix is decomposed.

@@ -42,10 +42,15 @@ class Switch(Solver):
 
     has_free_beta = False
 
+    def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
+        return self._with_second(problem, self.first.init(problem, x0, key), key)
+
     def prepare(self, problem: Any, state: State, key: Array | None) -> State:
+        return self._with_second(problem, self.first.prepare(problem, state, key), key)
+
+    def _with_second(self, problem: Any, state: State, key: Array | None) -> State:
         # Zeros hold the second solver's place, so that its factors are not built until needed.
         second = zeros_from(lambda state: part_of(self.second.prepare(problem, state, key)), state)
-        state = self.first.prepare(problem, state, key)
         return state.replace(memory=(state.memory, second))
 
     def bind(self, problem: Any) -> Solver:

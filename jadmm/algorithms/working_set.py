@@ -13,6 +13,7 @@ from jax import Array
 
 from jadmm.algorithms.subproblems import reduce_residuals
 from jadmm.losses.linear import LinearModel
+from jadmm.losses.survey import survey
 from jadmm.operators.columns import chunk_counts, columns
 from jadmm.operators.intercept import Centered
 from jadmm.operators.sparse import Sparse
@@ -59,6 +60,12 @@ class WorkingSet(Solver):
     inner: Solver
 
     has_free_beta = False
+
+    def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
+        if x0 is not None:
+            return super().init(problem, x0, key)
+        memory = Memory(survey(problem.loss).gradient, chunk_counts(_matrix(problem)))
+        return problem.initial_state().replace(memory=memory)
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         memory = Memory(problem.loss.grad(state.x), chunk_counts(_matrix(problem)))

@@ -13,6 +13,7 @@ from jadmm.algorithms.newton.dual import DualNewton
 from jadmm.algorithms.newton.multipliers import NewtonMultipliers
 from jadmm.algorithms.newton.successive import Successive, convexified
 from jadmm.algorithms.primal_dual import PrimalDual
+from jadmm.algorithms.rough import roughened
 from jadmm.algorithms.switching import Switch
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
 from jadmm.losses.linear import LinearModel
@@ -32,7 +33,6 @@ CHEAP_ORDER = 320
 # Up to this many numbers in the problem, exploring runs take a fraction of a second.
 CHEAP_DATA = 2**18
 NEWTON_STEPS = 100
-ROUGH_STEPS = 25
 WORKING_SETS = 24  # Enough to grow to any capacity, and then gain ten digits.
 ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
 
@@ -118,8 +118,8 @@ def _first_order(problem: Composite) -> Method:
     if problem.loss.smooth and direct.order(problem) is not None:
         rule = "adaptive" if direct.is_entrywise(problem) else "barzilai_borwein"
         is_matrix = isinstance(getattr(problem.loss, "design", None), Dense)
-        solver = gist(rule=rule, equilibrate=True).replace(rough_steps=is_matrix * ROUGH_STEPS)
-        return Method(solver, 300)
+        solver = gist(rule=rule, equilibrate=True)
+        return Method(roughened(solver) if is_matrix else solver, 300)
     operators = [term.operator for term in problem.terms]
     on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
     if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:

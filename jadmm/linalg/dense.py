@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.linalg.base import Factor, padded
-from jadmm.operators.dense import FULL
 from jadmm.utils import loops
+from jadmm.utils.precision import FULL
 
 # OpenBLAS wakes its threads even for an inverse this small, and they then spin against XLA's.
 BY_ROWS = 128

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.linalg.dense import cholesky, invert_lower
-from jadmm.operators.dense import FULL
 from jadmm.utils import loops
 from jadmm.utils.control import any_lane
+from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Pytree, Shape, epsilon, norm
 from jadmm.utils.spectrum import probe
 

@@ -81,13 +81,16 @@ class LinearModel(Loss):
         return self._total(self._predict(x))
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        prediction = self._predict(x)
-        slopes = self.weight * self.pointwise.slope(prediction, self.y)
-        return self._total(prediction), self.design.adjoint(slopes)
+        value, slopes = self.at_prediction(self._predict(x))
+        return value, self.design.adjoint(slopes)
+
+    def at_prediction(self, prediction: Array) -> tuple[Array, Array]:
+        """The loss, and its derivative in each prediction."""
+        return self._total(prediction), self.weight * self.pointwise.slope(prediction, self.y)
 
     def slopes(self, x: Array) -> Array:
-        """The loss's derivative in each prediction."""
-        return self.weight * self.pointwise.slope(self._predict(x), self.y)
+        """The loss's derivative in each prediction at x."""
+        return self.at_prediction(self._predict(x))[1]
 
     def hessian(self, x: Array) -> Gram:
         return Gram(self.design, self.weight * self.pointwise.bend(self._predict(x), self.y))

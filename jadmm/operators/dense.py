@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.operators.base import Operator, along_rows, check_leading
+from jadmm.operators.moments import column_squares
 from jadmm.utils.checks import finite
+from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Requirement, Shape, cast, static
 
-# TPUs and recent GPUs round the inputs of a product to fewer bits unless told otherwise.
-FULL = jax.lax.Precision.HIGHEST
 SINGLE_SIZES = 2**18, 2**27  # From past a core's own cache, to a copy of half a gigabyte.
 
 
@@ -61,7 +61,7 @@ class Dense(Matrix):
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
         weight = jnp.broadcast_to(weight, self.shape[:1] + like.shape[1:])
         if like.ndim == 1:
-            return _column_squares(weight, self.array)
+            return column_squares(self.array, weight)
         return self.replace(array=self.array**2).adjoint(weight)
 
     def column_gram(self, weight: Array) -> Array:
@@ -122,18 +122,3 @@ class Right(Operator):
 
     def norm_bound(self) -> Array:
         return self.factor.norm_bound()
-
-
-def _column_squares(weight: Array, array: Array) -> Array:
-    """Σᵢ weight[i]·array[i]²."""
-    rows = len(array) // 8
-    if rows < 16 or jax.device_count() > 1:  # Slices of sharded rows would move between devices.
-        return jnp.sum(weight[:, None] * array * array, axis=0)
-    # Adding eight slices in one kernel is several times faster than XLA's reduction on a CPU.
-    parts = [
-        weight[k : k + rows, None] * array[k : k + rows] ** 2 for k in range(0, 8 * rows, rows)
-    ]
-    total = jnp.dot(jnp.ones(rows, array.dtype), sum(parts), precision=FULL)
-    if len(array) % 8:
-        total += jnp.dot(weight[8 * rows :], array[8 * rows :] ** 2, precision=FULL)
-    return total

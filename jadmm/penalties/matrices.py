@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from jadmm.linalg import svd
 from jadmm.operators.base import Identity
-from jadmm.operators.dense import FULL
 from jadmm.penalties.base import Penalty, Term, follows_input
 from jadmm.penalties.entrywise import l1
 from jadmm.penalties.sets import Constraint, nonnegative, rounding
 from jadmm.utils.checks import as_float, at_least, checked, is_concrete
+from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Requirement, Shape, Tree, cast, epsilon, norm, static
 
 

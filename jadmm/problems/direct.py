@@ -21,7 +21,6 @@ from jadmm.penalties.total_variation import MAX_PASSES, total_variation_prox
 from jadmm.problems.composite import Composite
 from jadmm.utils.pytree import Tree
 
-ROUGH_PASSES = 2  # One to correct the guess of the jumps, and one to fit them.
 _ORDER = (L1, L21, Segments, SquaredL2, Box)
 
 
@@ -67,11 +66,15 @@ def init_memory(problem: Composite, variable: Array) -> tuple[Tree, ...]:
 
 
 def prox(
-    problem: Composite, point: Array, step: Array, memory: tuple[Tree, ...], rough: Any = False
+    problem: Composite,
+    point: Array,
+    step: Array,
+    memory: tuple[Tree, ...],
+    passes: Any = MAX_PASSES,
 ) -> tuple[Array, tuple[Array, ...], tuple[Tree, ...]]:
     """Returns the minimiser of step·Σ terms + ½‖x − point‖², its multipliers and the memory.
 
-    If `rough`, a map that iterates may stop early.
+    Too few `passes` of the fused map give an estimate.
     """
     sequence = order(problem)
     assert sequence is not None
@@ -81,7 +84,6 @@ def prox(
     for i in sequence:
         penalty: Any = problem.terms[i].penalty
         if is_chain(problem.terms[i]):
-            passes = jnp.where(rough, jnp.int32(ROUGH_PASSES), MAX_PASSES)
             x, dual, memories[i] = total_variation_prox(x, step * penalty.w, memory[i], passes)
             multiplier[i] = dual / step
         else:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.pointwise import Poisson
+from jadmm.losses.survey import survey
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Term
 from jadmm.penalties.entrywise import Magnitude
@@ -87,13 +88,13 @@ def geometric_mean(values: Array) -> Array:
 
 def units(problem: "Composite", x0: Array | None = None) -> Units:
     """The problem's units; `x0` sets the floor only if the default start is stationary."""
-    loss, start = problem.loss, problem.loss.start()
-    curvature = _positive(abs(loss.curvature().diagonal(start)))
+    _, gradient, diagonal = survey(problem.loss)
+    curvature = _positive(abs(diagonal))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
-    size = found.size(loss.grad(start))
+    size = found.size(gradient)
     if x0 is not None:
-        size = jnp.where(size == 0, found.size(loss.grad(x0)), size)
-    return jax.lax.stop_gradient(found.replace(floor=floor_share(start) * size))
+        size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
+    return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
 
 
 def certificate_step(split: Term, step: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+FULL = jax.lax.Precision.HIGHEST
+
 
 def full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     """Traces `function` with every matrix product at the highest precision."""

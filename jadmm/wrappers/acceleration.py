@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.linalg.dense import dense
-from jadmm.operators.dense import FULL
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_size
 from jadmm.utils.control import when
 from jadmm.utils.layout import layout_of
+from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot, where
 from jadmm.wrappers.base import Wrapper, inner_solver
 
