@@ -69,7 +69,6 @@ def advance(
     observe: Callable[[Run], None] | None = None,
 ) -> Run:
     """Runs until the end, or until the first check at or after iteration `pause_at`."""
-    solver = solver.bind(problem)
 
     def unfinished(run: Run) -> Array:
         running = run.status == RUNNING

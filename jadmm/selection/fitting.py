@@ -11,8 +11,8 @@ from jax import Array
 
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, Solution, Status
+from jadmm.solving.eager import fulfil
 from jadmm.solving.request import make_request
-from jadmm.solving.running import fulfil
 from jadmm.solving.starting import warm_start
 from jadmm.state import Solver
 from jadmm.utils.pytree import Tree, where

@@ -12,7 +12,7 @@ from jax import Array
 from jadmm.problems import Composite
 from jadmm.selection.fitting import Build, Fitter, built, cold_start
 from jadmm.solution import ConvergenceWarning, Solution, Status
-from jadmm.solving.running import is_eager
+from jadmm.solving.eager import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
 

@@ -17,7 +17,7 @@ from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
-from jadmm.solving.running import is_eager
+from jadmm.solving.eager import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
 from jadmm.utils.pytree import Pytree, static

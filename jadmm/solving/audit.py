@@ -13,8 +13,8 @@ from jadmm.penalties.base import Term
 from jadmm.problems import Composite, Problem, duality
 from jadmm.problems.base import Packed
 from jadmm.solution import Solution
+from jadmm.solving.eager import fulfil
 from jadmm.solving.request import make_request
-from jadmm.solving.running import fulfil
 from jadmm.state import State
 from jadmm.utils.checks import finite, require
 from jadmm.utils.precision import full_precision

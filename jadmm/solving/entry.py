@@ -13,7 +13,7 @@ from jax import Array
 from jadmm import driver
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.solving import running
+from jadmm.solving import eager, running
 from jadmm.solving.request import Request, make_request
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
@@ -73,7 +73,7 @@ def solve(
     [2. 0.] True
     """
     request = make_request(problem, solver, tol, max_iter, stop, init, key)
-    solution = running.fulfil(request, bool(progress))
+    solution = eager.fulfil(request, bool(progress))
     return _warn(solution) if is_concrete(solution.status) else solution
 
 

@@ -1,0 +1,150 @@
+"""Runs a request in stretches where it can, returning to Python between them to hear Ctrl-C."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jadmm import driver
+from jadmm.algorithms.rough import RoughGIST
+from jadmm.driver import Run
+from jadmm.operators.dense import Dense
+from jadmm.problems.base import Problem
+from jadmm.solution import Solution
+from jadmm.solving import progress, running
+from jadmm.solving.request import Request
+from jadmm.state import Solver
+from jadmm.utils.checks import is_concrete
+from jadmm.utils.precision import full_precision
+from jadmm.utils.pytree import Tree, is_floating
+
+PAUSE_SECONDS = 0.25
+FIRST_STRETCH = 32
+BRIEF_WORK = 2**30  # Steps times entries of a dense X: about half a second of `gist`.
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+class Stretch(NamedTuple):
+    """Where a stretch of steps ended.
+
+    Attributes:
+        run: It lacks the state, which `solution` holds, since each result is a copy.
+        handed_over: Whether the solver has just handed over, or is past its opening.
+    """
+
+    run: Run
+    solution: Solution
+    handed_over: Array
+
+
+def is_eager(arguments: Tree) -> bool:
+    """Whether Python may steer a computation on these arguments.
+
+    Not under `jit`, even if every argument is concrete, since results are then traced. Nor on
+    arrays that span processes, each of which would pace the loop by its own clock.
+    """
+    if not is_concrete(arguments):
+        return False
+    return get_opaque_trace_state() == _UNTRACED or is_concrete(_touch())
+
+
+@jax.jit
+def _touch() -> Array:
+    return jnp.zeros(())
+
+
+def fulfil(request: Request, show: bool = False) -> Solution:
+    """Solves, with a progress bar if `show`. It gives no warning."""
+    if show:
+        progress.tqdm()  # If it is missing, fail here and not inside a callback.
+    return (_solve_in_stretches if is_eager(request) else running.solve_traced)(request, show)
+
+
+def _solve_in_stretches(request: Request, show: bool) -> Solution:
+    """The same rounds as `running.solve_traced`."""
+    begin, advance = _programs(_is_dense(request.problem))
+    with progress.watching(show) as display:
+        bound, run, reached = begin(request)
+        done, length, in_opening = 0, FIRST_STRETCH, True
+        while True:
+            began = time.perf_counter()
+            if reached is None:
+                pause_at = np.int32(min(done + length, 2**31 - 1))
+                request = request.replace(init=None, key=None)
+                reached = advance(request, bound, run, pause_at, in_opening)
+            run, solution, handed_over = reached
+            display(run)
+            if np.asarray(solution.status).item() != driver.RUNNING:
+                return solution
+            speed = PAUSE_SECONDS / (time.perf_counter() - began)
+            done, length = int(run.iterations), max(1, int(length * min(speed, 16)))
+            if handed_over:  # The later steps may be far dearer than those just timed.
+                in_opening, length = False, 1
+            run, reached = run.replace(state=solution.state), None
+
+
+@full_precision
+def _begin(request: Request) -> tuple[Solver | None, Run | None, Stretch | None]:
+    """The bound solver, if binding adds to it, and the run at its start; or a whole first stretch.
+
+    Passing a run between two programs costs as much as several steps of a brief opening.
+    """
+    run = running.start(request, validate=False)  # Concrete input was checked as it was built.
+    solver = request.resolved()[0]
+    bound = solver.bind(request.problem)
+    # Each kind of `init` would compile the opening again, so those share the other program.
+    if request.init is None and (steps := _brief_opening(request.problem, solver)):
+        return None, None, _advance(request, bound, run, steps, True)
+    is_bound = len(jax.tree.leaves(bound)) > len(jax.tree.leaves(solver))
+    return bound if is_bound else None, run, None
+
+
+def _brief_opening(problem: Any, solver: Solver) -> int:
+    """The steps of the solver's opening if they need no pause, else zero."""
+    opening = solver.opening()
+    if opening is None or not isinstance(getattr(solver, "first", None), RoughGIST):
+        return 0
+    work = opening[1] * problem.loss.y.size * problem.loss.design.shape[1]
+    return opening[1] if work <= BRIEF_WORK else 0
+
+
+@full_precision
+def _advance(
+    request: Request, bound: Solver | None, run: Run, pause_at: Any, in_opening: bool
+) -> Stretch:
+    solver, limits = request.resolved()
+    solver = solver if bound is None else bound
+    pause_at = run.iterations + driver.short_of_handover(
+        solver, run.state, pause_at - run.iterations
+    )
+    opening = solver.opening() if in_opening else None
+    if opening is not None:
+        solver = opening[0]
+        pause_at = jnp.minimum(pause_at, run.iterations + opening[1] - run.state.count)
+    run = driver.advance(request.problem, solver, limits, run, pause_at)
+    handed_over = jnp.asarray(opening is not None and run.state.count >= opening[1])
+    for count in solver.handovers():
+        handed_over |= run.state.count == count
+    return Stretch(run.replace(state=None), running.conclude(request, run), handed_over)
+
+
+@functools.cache
+def _programs(is_dense: bool) -> tuple[Any, Any]:
+    # JAX 0.10 still has its older CPU emitters, which compile a third faster. What they emit is as
+    # fast too, except for the scatters that sparse data and index arrays need.
+    is_quick = is_dense and jax.__version__.startswith("0.10.")
+    options = {"xla_cpu_use_fusion_emitters": False} if is_quick else None
+    jit = functools.partial(jax.jit, compiler_options=options)
+    return jit(_begin), jit(_advance, static_argnums=4)
+
+
+def _is_dense(problem: Problem) -> bool:
+    has_matrix = isinstance(getattr(getattr(problem, "loss", None), "design", None), Dense)
+    return has_matrix and all(map(is_floating, jax.tree.leaves(problem)))
