@@ -69,7 +69,7 @@ def fulfil(request: Request, show: bool = False) -> Solution:
 
 def _solve_in_stretches(request: Request, show: bool) -> Solution:
     """The same rounds as `running.solve_traced`."""
-    begin, advance = _programs(_is_dense(request.problem))
+    begin, advance = _programs(_dense_dtype(request.problem))
     with progress.watching(show) as display:
         bound, run, reached = begin(request)
         done, length, in_opening = 0, FIRST_STRETCH, True
@@ -136,15 +136,21 @@ def _advance(
 
 
 @functools.cache
-def _programs(is_dense: bool) -> tuple[Any, Any]:
-    # JAX 0.10 still has its older CPU emitters, which compile a third faster. What they emit is as
-    # fast too, except for the scatters that sparse data and index arrays need.
-    is_quick = is_dense and jax.__version__.startswith("0.10.")
-    options = {"xla_cpu_use_fusion_emitters": False} if is_quick else None
-    jit = functools.partial(jax.jit, compiler_options=options)
+def _programs(dense_dtype: Any) -> tuple[Any, Any]:
+    """`_begin` and `_advance`, with the CPU options that make a first call on dense data short."""
+    options: dict[str, Any] = {}
+    if dense_dtype is not None and jax.__version__.startswith("0.10."):
+        # The older emitters compile a third sooner. Only their scatters are slower.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if dense_dtype is not None and dense_dtype == np.float64:
+        # This pass makes four kernels of each short sum, to save roundings that float64 can spare.
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    jit = functools.partial(jax.jit, compiler_options=options or None)
     return jit(_begin), jit(_advance, static_argnums=4)
 
 
-def _is_dense(problem: Problem) -> bool:
-    has_matrix = isinstance(getattr(getattr(problem, "loss", None), "design", None), Dense)
-    return has_matrix and all(map(is_floating, jax.tree.leaves(problem)))
+def _dense_dtype(problem: Problem) -> Any:
+    """The dtype of a problem with a dense design and no index arrays; else None."""
+    design = getattr(getattr(problem, "loss", None), "design", None)
+    is_dense = isinstance(design, Dense) and all(map(is_floating, jax.tree.leaves(problem)))
+    return design.array.dtype if is_dense else None  # type: ignore[union-attr]
