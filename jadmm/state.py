@@ -90,7 +90,7 @@ class Solver(Pytree):
     def bind(self, problem: Any) -> "Solver":
         """This solver, holding what its steps would otherwise derive from the problem each time.
 
-        The driver calls it outside its loops. It must not change the iterates.
+        A solve calls it once, outside its loops. It must not change the iterates.
         """
         return self
 

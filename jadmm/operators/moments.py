@@ -35,7 +35,8 @@ def _can_slice(array: Array) -> bool:
 def _in_slices(terms: Any, length: int, count: int) -> Array:
     """The sum over all rows of `terms(rows)`, which takes a slice."""
     size = length // count
-    stacked = sum(terms(slice(k, k + size)) for k in range(0, count * size, size))
+    slices = (terms(slice(k, k + size)) for k in range(0, count * size, size))
+    stacked = functools.reduce(jnp.add, slices)
     parts = [stacked, terms(slice(count * size, None))] if length % count else [stacked]
     totals = (jnp.dot(jnp.ones(len(part), part.dtype), part, precision=FULL) for part in parts)
     return functools.reduce(jnp.add, totals)
@@ -48,7 +49,10 @@ def _apart(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 @jax.custom_batching.custom_vmap
 def _paired(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """A CPU kernel has one result, so the two sums travel as one complex number."""
+    """A CPU kernel has one result, so the two sums travel as one complex number.
+
+    An overflow in either spoils both.
+    """
 
     def terms(rows: slice) -> Array:
         block = array[rows]
