@@ -23,12 +23,12 @@ PASSES = 2  # One to correct the guess of the jumps, and one to fit them.
 
 
 class RoughGIST(GIST):
-    """For a linear model. `single` is its design in float32, once `bind` has made it."""
+    """`single` is the design in float32, once `bind` has made it."""
 
     single: Single | None = None
 
     def bind(self, problem: Any) -> Solver:
-        return self.replace(single=in_single(problem.loss.design))
+        return self.replace(single=_single(problem))
 
     def _prox(self, problem: Composite, state: State, beta: Array, point: Array) -> tuple:
         passes = jnp.where(_is_rough(state, beta), jnp.int32(PASSES), MAX_PASSES)
@@ -36,11 +36,11 @@ class RoughGIST(GIST):
         return direct.prox(problem, point, step, state.memory.maps, passes)
 
     def _smooth(self, problem: Any, state: State, beta: Array, x: Array) -> tuple[Array, Array]:
-        if jax.eval_shape(in_single, problem.loss.design) is None:
+        if jax.eval_shape(_single, problem) is None:
             return problem.smooth(x)
 
         def roughly(_: Any) -> tuple[Array, Array]:
-            design = self.single or in_single(problem.loss.design)
+            design = self.single or _single(problem)
             return problem.loss.replace(design=design).value_and_grad(x)
 
         rough = _is_rough(state, beta)
@@ -61,6 +61,10 @@ class RoughGIST(GIST):
 def roughened(solver: Solver) -> RoughGIST:
     """The same `gist`, with rough first steps."""
     return RoughGIST(**vars(solver))
+
+
+def _single(problem: Composite) -> Single | None:
+    return in_single(getattr(problem.loss, "design", None))  # A quadratic model has no design.
 
 
 def _is_rough(state: State, beta: Array) -> Array:

@@ -108,8 +108,8 @@ def _begin(request: Request) -> tuple[Solver | None, Run | None, Stretch | None]
 
 def _brief_opening(problem: Any, solver: Solver) -> int:
     """The steps of the solver's opening if they need no pause, else zero."""
-    opening = solver.opening()
-    if opening is None or not isinstance(getattr(solver, "first", None), RoughGIST):
+    opening, is_gist = solver.opening(), isinstance(getattr(solver, "first", None), RoughGIST)
+    if opening is None or not is_gist or not isinstance(_design(problem), Dense):
         return 0
     work = opening[1] * problem.loss.y.size * problem.loss.design.shape[1]
     return opening[1] if work <= BRIEF_WORK else 0
@@ -151,6 +151,10 @@ def _programs(dense_dtype: Any) -> tuple[Any, Any]:
 
 def _dense_dtype(problem: Problem) -> Any:
     """The dtype of a problem with a dense design and no index arrays; else None."""
-    design = getattr(getattr(problem, "loss", None), "design", None)
+    design = _design(problem)
     is_dense = isinstance(design, Dense) and all(map(is_floating, jax.tree.leaves(problem)))
-    return design.array.dtype if is_dense else None  # type: ignore[union-attr]
+    return design.array.dtype if is_dense else None
+
+
+def _design(problem: Problem) -> Any:
+    return getattr(getattr(problem, "loss", None), "design", None)
