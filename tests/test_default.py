@@ -164,6 +164,32 @@ def test_nonconvex_fits_are_stationary_and_no_worse_than_plain_admm(name):
             assert solution.objective <= paper.objective * (1 + 1e-8)
 
 
+@pytest.mark.parametrize("name", ["scad", "l_half"])
+def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
+    X, y = blocky(0, 800, 330)  # Past the sizes at which every model gets Newton steps.
+    solution = jadmm.solve(fused(X, y, 0.3, 0.3, getattr(penalties, name), reduction="sum"))
+    x, D = np.asarray(solution.x), oracles.difference_matrix(330)
+    terms = [(oracles.profile(name, 0.3), F) for F in (None, D)]
+    assert solution.converged
+    assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
+    assert 150 < np.sum(x == 0) < 300
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(np.float64, 1e200), (np.float32, 1e30)])
+def test_a_weight_too_large_to_square_ties_its_entries(dtype, weight):
+    X, y = (part.astype(dtype) for part in oracles.base())
+    weights = np.where(np.arange(9) < 4, weight, 0).astype(dtype)
+    chain = penalties.l1(weights) @ operators.difference(10)
+    solution = jadmm.solve(jadmm.composite(losses.least_squares(X, y), chain), jadmm.admm())
+    merged = np.linalg.lstsq(np.column_stack([X[:, :5].sum(axis=1), X[:, 5:]]), y)[0]
+    np.testing.assert_allclose(solution.x, np.repeat(merged, [5, 1, 1, 1, 1, 1]), atol=1e-3)
+
+
+def test_a_large_logistic_fit_with_an_intercept():
+    X, y = blocky(0, 400, 700)
+    assert_matches_clarabel(X, np.sign(y), 0.1, 0.1, "logistic", reduction="sum", intercept=True)
+
+
 def test_best_subset_selection_finds_the_best_subset():
     X, y = oracles.base()
 

@@ -49,8 +49,9 @@ def held(problem: Composite, state: State, curvature: Array) -> Array:
     An entry with a tiny column only follows its neighbours. Scaled to that column, all of the rows
     that it is in would be nearly parallel, and the neighbours could not feel one another.
     """
+    most = float(jnp.finfo(problem.dtype).max) ** 0.75  # A weight that pins a row would overflow.
     loads = [
-        split.operator.gram_diagonal(term.penalty.w**2, state.x)
+        split.operator.gram_diagonal(jnp.minimum(term.penalty.w**2, most), state.x)
         for split, term in zip(problem.splits, problem.terms, strict=False)
         if isinstance(term.penalty, L1) and not isinstance(term.operator, Identity)
     ]

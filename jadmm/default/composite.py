@@ -74,13 +74,16 @@ def _for_nonconvex(problem: Composite) -> Solver:
     terms = convexified(problem, problem.split(problem.loss.start()))[0]
     convex = problem.replace(terms=terms)
     cheap, robust = _methods(convex)
+    has_cusp = any(isinstance(term.penalty, Cusp) for term in problem.terms)
     # These first-order methods are quick only to a rough accuracy, which many models outgrow.
-    if robust is not None and (isinstance(cheap.solver, PrimalDual) or not problem.loss.smooth):
+    is_slow = isinstance(cheap.solver, PrimalDual) or not problem.loss.smooth
+    is_slow |= has_cusp and direct.order(convex) is None  # So is ADMM on rows pinned to zero.
+    if robust is not None and is_slow:
         cheap, robust = robust, None
     descent = cheap.on_models()
     is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
     # No majorant moves an entry away from a cusp, so there exploring is not optional.
-    if is_small or any(isinstance(term.penalty, Cusp) for term in problem.terms):
+    if is_small or has_cusp:
         is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
         explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
         is_small = is_small and cheap.is_newton and _newton(convex)[1] <= CHEAP_ORDER
