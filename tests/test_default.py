@@ -175,6 +175,16 @@ def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
     assert 150 < np.sum(x == 0) < 300
 
 
+@pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+def test_a_large_nonconvex_fit_leaves_a_minimum_that_plain_admm_beats():
+    for seed in (2, 3, 4):
+        X, y = blocky(seed, 400, 700)
+        problem = fused(X, y, 0.3, 0.3, lambda w: penalties.capped_l1(w, 0.5), reduction="sum")
+        solution = jadmm.solve(problem)
+        assert solution.converged
+        assert solution.objective <= jadmm.solve(problem, jadmm.admm(1.0), max_iter=600).objective
+
+
 @pytest.mark.parametrize(("dtype", "weight"), [(np.float64, 1e200), (np.float32, 1e30)])
 def test_a_weight_too_large_to_square_ties_its_entries(dtype, weight):
     X, y = (part.astype(dtype) for part in oracles.base())

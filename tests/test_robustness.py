@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jadmm
-from experiments import random_problems
+from experiments import local_minima, random_problems
 from experiments.context import Context
 from experiments.studies import benchmark, robustness, scaling
 from jadmm import losses, penalties
@@ -78,7 +78,7 @@ def test_a_large_sparse_design_with_a_faint_weight_falls_back_on_newton():
 
 
 def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
-    (row,) = robustness.nonconvex(context)
+    (row,) = local_minima.small(context)
     assert row[2:] == [4, 4, 0, 4, "8 of 8"]
 
 

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,12 +12,11 @@ import scipy.optimize
 import scipy.sparse
 
 import jadmm
-from experiments import random_problems
+from experiments import local_minima, random_problems
 from experiments.context import Context
 from experiments.random_problems import LARGE, STRUCTURES, UNPENALISED, Instance
-from jadmm import losses, operators, penalties
 
-PARTS = ("convex", "peers", "large", "unpenalised", "nonconvex")
+PARTS = ("convex", "peers", "large", "unpenalised", "nonconvex", "nonconvex_large")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their own or under cvxpy.
 FIRST_SEED = 32_000  # The solver was developed on smaller seeds.
@@ -90,109 +88,6 @@ def convex(count: int, structures: list[Any], peers: bool = False) -> list[list[
     return rows
 
 
-# Each penalty, with its φ(t) as pieces (start, constant, slope, half of the curvature) in t >= 0.
-NONCONVEX = {
-    "scad": (
-        penalties.scad,
-        lambda w, a=3.7: [
-            (0, 0, w, 0),
-            (w, -w * w / (2 * a - 2), a * w / (a - 1), -1 / (2 * a - 2)),
-            (a * w, (a + 1) * w * w / 2, 0, 0),
-        ],
-    ),
-    "mcp": (
-        penalties.mcp,
-        lambda w, a=3.0: [(0, 0, w, -1 / (2 * a)), (a * w, a * w * w / 2, 0, 0)],
-    ),
-    "capped_l1": (
-        lambda w: penalties.capped_l1(w, 0.5),
-        lambda w: [(0, 0, w, 0), (0.5, w / 2, 0, 0)],
-    ),
-    "l0": (penalties.l0, lambda w: [(0, w, 0, 0)]),
-}
-
-
-def _piece(pieces: list[tuple], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """φ(|z|) and its derivative in z."""
-    table = np.array(pieces, float)
-    _, constant, slope, half = table[np.searchsorted(table[:, 0], abs(z), "right") - 1].T
-    value = np.where(z == 0, 0, constant + slope * abs(z) + half * z * z)
-    return value, np.sign(z) * slope + 2 * half * z
-
-
-def stationarity(
-    X: np.ndarray, y: np.ndarray, F: np.ndarray, pieces: list[tuple], x: np.ndarray
-) -> float:
-    """The least norm of a subgradient at x, relative to the gradient at zero."""
-    z = F @ x
-    residual = X.T @ (X @ x - y) + F.T @ _piece(pieces, z)[1]
-    if np.any(z == 0):
-        reach, A = pieces[0][2] or np.inf, F[z == 0].T
-        residual = residual + A @ scipy.optimize.lsq_linear(A, -residual, (-reach, reach), "bvls").x
-    return float(np.linalg.norm(residual) / np.linalg.norm(X.T @ y))
-
-
-def global_minimum(X: np.ndarray, y: np.ndarray, F: np.ndarray, pieces: list[tuple]) -> float:
-    """Tries every assignment of the entries of F x to zero or to a signed piece of φ."""
-    options = [None, *itertools.product((1, -1) if pieces[0][2] else (1,), pieces)]
-    (m, p), patterns = F.shape, list(itertools.product(options, repeat=len(F)))
-    zero = np.array([[choice is None for choice in pattern] for pattern in patterns])
-    slope = np.array([[c[0] * c[1][2] if c else 0 for c in pattern] for pattern in patterns])
-    half = np.array([[c[1][3] if c else 0 for c in pattern] for pattern in patterns])
-    system = np.zeros((len(patterns), p + m, p + m))
-    system[:, :p, :p] = X.T @ X + np.einsum("ki,bk,kj->bij", F, 2 * half, F)
-    system[:, p:, :p] = zero[:, :, None] * F
-    system[:, :p, p:] = system[:, p:, :p].swapaxes(1, 2)
-    system[:, p:, p:] = np.eye(m) * np.where(zero, -1e-14, 1)[:, None]
-    sides = np.concatenate([X.T @ y - slope @ F, np.zeros_like(half)], axis=1)
-    x = np.linalg.solve(system, sides[..., None])[:, :p, 0]
-    z = np.where(zero, 0, x @ F.T)
-    values = np.sum((x @ X.T - y) ** 2, axis=1) / 2 + _piece(pieces, z.ravel())[0].reshape(
-        z.shape
-    ).sum(axis=1)
-    return float(values.min())
-
-
-def nonconvex(context: Context) -> list[list[Any]]:
-    """By penalty and size: how often the result is stationary, global, and no worse than ADMM."""
-    rows, count = [], 4 if context.quick else 50
-    names = ["mcp"] if context.quick else NONCONVEX
-    for name, (n, p) in itertools.product(names, [(6, 3)] if context.quick else [(6, 3), (30, 60)]):
-        jax.clear_caches()
-        make, pieces_of = NONCONVEX[name]
-        F, tally = np.vstack([np.eye(p), np.diff(np.eye(p), axis=0)]), collections.Counter[str]()
-        for seed in range(count):
-            rng = np.random.default_rng(seed)
-            X = rng.standard_normal((n, p)) + rng.uniform(0, 2) * rng.standard_normal((n, 1))
-            X /= np.linalg.norm(X, axis=0)
-            truth = np.repeat(rng.uniform(-3, 3, p) * (rng.random(p) < 0.5), -(-p // 10))[:p]
-            y, w = X @ truth + 0.3 * rng.standard_normal(n), 10 ** rng.uniform(-1.5, 0)
-            loss = losses.least_squares(X, y, reduction="sum")
-            problem = jadmm.composite(loss, make(w), make(w) @ operators.difference(p))
-            solution, pieces = jadmm.solve(problem), pieces_of(w)
-            x = np.asarray(solution.x)
-            value = np.sum((X @ x - y) ** 2) / 2 + _piece(pieces, F @ x)[0].sum()
-            stationary = stationarity(X, y, F, pieces, x) < 1e-4
-            tally["stationary" if stationary else "wrong"] += bool(solution.converged)
-            tally["global"] += p == 3 and value <= global_minimum(X, y, F, pieces) + 1e-7 * value
-            for beta in (1.0, 5.0):
-                plain = jadmm.solve(problem, jadmm.admm(beta), max_iter=5000)
-                tally["no worse"] += bool(value <= plain.objective + 1e-7 * value)
-        share = tally["global"] if p == 3 else ""
-        rows.append(
-            [
-                name,
-                f"{n} x {p}",
-                count,
-                tally["stationary"],
-                tally["wrong"],
-                share,
-                f"{tally['no worse']} of {2 * count}",
-            ]
-        )
-    return rows
-
-
 def run(context: Context) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -201,13 +96,7 @@ def run(context: Context) -> None:
             if peers or context.wants(name):
                 context.table(f"robustness_{name}", CONVEX_HEADER, convex(*family, peers))
         if context.wants("nonconvex"):
-            header = (
-                "penalty",
-                "X",
-                "problems",
-                "stationary",
-                "wrongly called so",
-                "global minimum",
-                "no worse than ADMM",
-            )
-            context.table("robustness_nonconvex", header, nonconvex(context))
+            context.table("robustness_nonconvex", local_minima.HEADER, local_minima.small(context))
+        if context.wants("nonconvex_large") and not context.quick:
+            header = local_minima.LARGE_HEADER
+            context.table("robustness_nonconvex_large", header, local_minima.large())

@@ -22,7 +22,6 @@ UNPENALIZED = 2.0**-12  # This run stops after one step, which is nearly the fit
 FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED)
 LAST_BETA = 20.0
 ROUNDS, ROUND_LENGTH = 36, 10
-DESCENT_STEPS = 100
 
 
 class Search(Pytree):
@@ -49,6 +48,9 @@ class MultiStart(Solver):
     runs: int = static()
 
     has_free_beta = False
+    # A start gets this many steps, to bring its residuals to this share of the dtype's digits.
+    descent_steps = 100
+    digits = 0.45
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         state = self.descent.prepare(problem, state, key)
@@ -65,7 +67,7 @@ class MultiStart(Solver):
         search, best, count = state.memory, _inner(state), state.count
         searching = count < search.starts
         start = when(searching & (count > 0), lambda s: self._explore(problem, s, count - 1), best)
-        found = self._descend(problem, start, jnp.where(searching, DESCENT_STEPS, 1))
+        found = self._descend(problem, start, jnp.where(searching, self.descent_steps, 1))
         value = problem.certify(found, self.descent.is_exact(problem)).objective
         # Only a clear gain counts, so that rounding does not pick between equal minima.
         lower = value + 100 * epsilon(value) ** 0.75 * abs(value) < search.lowest
@@ -77,20 +79,19 @@ class MultiStart(Solver):
 
     def _descend(self, problem: Composite, state: State, steps: Array) -> State:
         def unfinished(new: State) -> Array:
-            far = jnp.maximum(new.primal_residual, new.dual_residual) > epsilon(new.x) ** 0.45
+            error = jnp.maximum(new.primal_residual, new.dual_residual)
+            far = error > epsilon(new.x) ** self.digits
             return (new.count == state.count) | (far & (new.count - state.count < steps))
 
         return loops.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)
 
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
         x = problem.loss.start()
-        z, unknown = problem.split(x), jnp.full_like(state.dual_residual, jnp.inf)
+        z = problem.split(x)
         blank = state.replace(x=x, z=z, multiplier=jax.tree.map(jnp.zeros_like, z), memory=None)
         blank = blank.replace(scaling=tuple(jnp.ones((), x.dtype) for _ in z))
         first = jnp.asarray(FIRST_BETAS, x.dtype)[index % len(FIRST_BETAS)]
-        unit = jnp.full(len(z), jnp.mean(state.units.curvature))
-        if not problem.loss.smooth:
-            unit = unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
+        unit = beta_unit(problem, state)
 
         def one_round(k: Array, run: State) -> State:
             progress = jnp.maximum(1.5 * k.astype(x.dtype) / (ROUNDS - 1) - 0.5, 0)
@@ -105,9 +106,11 @@ class MultiStart(Solver):
         z, multiplier = where(
             unpenalized, (problem.split(run.x), blank.multiplier), (run.z, run.multiplier)
         )
-        fresh = self.descent.prepare(
-            problem, blank.replace(x=run.x, z=z, multiplier=multiplier), None
-        )
+        return self._restart(problem, blank.replace(x=run.x, z=z, multiplier=multiplier))
+
+    def _restart(self, problem: Composite, state: State) -> State:
+        fresh = self.descent.prepare(problem, state, None)
+        unknown = jnp.full_like(state.dual_residual, jnp.inf)
         return fresh.replace(primal_residual=unknown, dual_residual=unknown)
 
     def is_exact(self, problem: Any) -> bool:
@@ -116,6 +119,12 @@ class MultiStart(Solver):
     def budget(self, problem: Any) -> Budget:
         budget = self.descent.budget(problem)
         return budget._replace(check_every=max(budget.check_every, self.runs + 1))
+
+
+def beta_unit(problem: Composite, state: State) -> Array:
+    """For each split, the β at which its pull matches the loss's."""
+    unit = jnp.full(len(state.z), jnp.mean(state.units.curvature))
+    return unit if problem.loss.smooth else unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
 
 
 def _inner(state: State) -> State:

@@ -6,6 +6,7 @@ import jax
 
 from jadmm.algorithms import working_set
 from jadmm.algorithms.admm import admm
+from jadmm.algorithms.annealing import annealing
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
 from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart
@@ -89,8 +90,8 @@ def _for_nonconvex(problem: Composite) -> Solver:
         is_small = is_small and cheap.is_newton and _newton(convex)[1] <= CHEAP_ORDER
         return MultiStart(descent, explorer, len(FIRST_BETAS) if is_small else 2)
     if robust is None or cheap.is_newton:
-        return descent
-    return Switch(descent, robust.on_models(), 1000)
+        return annealing(descent)
+    return Switch(annealing(descent), robust.on_models(), 1000)
 
 
 def _has_convex_models(problem: Composite) -> bool:
