@@ -164,6 +164,23 @@ def test_nonconvex_fits_are_stationary_and_no_worse_than_plain_admm(name):
             assert solution.objective <= paper.objective * (1 + 1e-8)
 
 
+@pytest.mark.parametrize("name", [("scad",), ("capped_l1", 0.3)], ids=lambda n: n[0])
+def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
+    def penalty(weight):
+        return getattr(penalties, name[0])(weight, *name[1:])
+
+    terms = [
+        (oracles.profile(name[0], 0.3, *name[1:]), F) for F in (None, oracles.difference_matrix(40))
+    ]
+    for seed in range(6):
+        X, y = blocky(seed, 25, 40)
+        X = X * 10 ** np.random.default_rng(seed).uniform(-4, 4, 40)
+        solution = jadmm.solve(fused(X, y, 0.3, 0.3, penalty, reduction="sum"))
+        assert solution.converged
+        x = np.asarray(solution.x)
+        assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
+
+
 @pytest.mark.parametrize("name", ["scad", "l_half"])
 def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
     X, y = blocky(0, 800, 330)  # Past the sizes at which every model gets Newton steps.

@@ -30,6 +30,10 @@ class Concave(Magnitude):
         """φ′(0), shaped as the parameters."""
         return self.w
 
+    def long_step(self) -> Array:
+        """About the step from which the proximal map jumps over the whole bend of φ."""
+        return jnp.full_like(self.w, jnp.inf)  # A cusp's bend has no width.
+
     def majorant(self, z: Array) -> tuple[Penalty, Array]:
         # The ℓ1 weight does not depend on z, so it stays uniform and the exact fused map applies.
         return L1(self.initial_slope()), self._excess_slope(z)
@@ -91,6 +95,9 @@ class SCAD(Concave):
     def slope(self, t: Array) -> Array:
         return jnp.clip((self.a * self.w - t) / (self.a - 1), 0, self.w)
 
+    def long_step(self) -> Array:
+        return self.a - 1
+
     def shrink(self, t: Array, step: Any) -> Array:
         w, a, short = self.w, self.a, step < self.a - 1
         linear = soft(t, step * w)
@@ -113,6 +120,9 @@ class MCP(Concave):
     def slope(self, t: Array) -> Array:
         return jnp.maximum(self.w - t / self.a, 0)
 
+    def long_step(self) -> Array:
+        return self.a
+
     def shrink(self, t: Array, step: Any) -> Array:
         w, a, short = self.w, self.a, step < self.a
         bent = soft(t, step * w) / jnp.where(short, 1 - step / a, 1)
@@ -131,6 +141,9 @@ class CappedL1(Concave):
 
     def slope(self, t: Array) -> Array:
         return jnp.where(t < self.theta, self.w, 0)
+
+    def long_step(self) -> Array:
+        return self.theta / self.w
 
     def shrink(self, t: Array, step: Any) -> Array:
         below = jnp.minimum(soft(t, step * self.w), self.theta)
@@ -151,6 +164,9 @@ class LogSum(Concave):
 
     def initial_slope(self) -> Array:
         return self.w / self.theta
+
+    def long_step(self) -> Array:
+        return self.theta**2 / self.w
 
     def shrink(self, t: Array, step: Any) -> Array:
         # The larger root of (u − t)(u + θ) + step·w = 0, in a form that does not cancel.

@@ -19,7 +19,7 @@ from jadmm.operators.base import Identity
 from jadmm.penalties.base import Term
 from jadmm.penalties.entrywise import Magnitude
 from jadmm.penalties.groups import L21, Segments
-from jadmm.penalties.nonconvex import Cusp
+from jadmm.penalties.nonconvex import Concave, Cusp
 from jadmm.problems.base import Certificate
 from jadmm.problems.conditioning import hidden_gap
 from jadmm.state import State
@@ -100,7 +100,12 @@ def units(problem: "Composite", x0: Array | None = None) -> Units:
 def certificate_step(split: Term, step: Array) -> Array:
     """The proximal step of the test. For a nonconvex penalty a long one would ask for more than
     stationarity."""
-    return step if split.penalty.convex else step * floor_share(step)
+    if split.penalty.convex:
+        return step
+    step = step * floor_share(step)
+    if isinstance(split.penalty, Concave):  # A faint column makes even that share long.
+        step = jnp.minimum(step, 0.01 * jax.lax.stop_gradient(split.penalty.long_step()))
+    return step
 
 
 def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Identity
 from jadmm.operators.gram import Flat, Gram
 from jadmm.penalties.base import Penalty, Term
+from jadmm.penalties.nonconvex import Cusp
 from jadmm.problems import Composite
 from jadmm.problems.optimality import certificate_step
 from jadmm.state import Budget, Solver, State
@@ -29,6 +30,7 @@ MAX_HALVINGS = 40
 # A model is solved until the residuals fall by these factors. Majorants converge only linearly, so
 # accuracy is wasted on them; except on the first, whose solution decides the local minimum.
 FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
+TIGHTENING = 0.01
 
 
 class Memory(Pytree):
@@ -39,12 +41,14 @@ class Memory(Pytree):
         gradient: Its gradient.
         damping: The share of the loss's typical curvature that is added to its Hessian.
         gram: The Hessian multiplied out, if it is constant and that is worthwhile.
+        forcing: The factor by which the next majorant's residuals must fall.
     """
 
     value: Array
     gradient: Array
     damping: Array
     gram: Gram | None
+    forcing: Array
 
 
 class Tilted(Penalty):
@@ -107,8 +111,8 @@ class Successive(Solver):
         if problem.loss.smooth and problem.loss.quadratic:
             gram = self._compress(full := problem.loss.curvature(), state)
             gram = None if gram is full else gram
-        damping = jnp.full((), 1e-4, problem.dtype)
-        state = state.replace(memory=Memory(*problem.smooth(state.x), damping, gram))
+        damping, forcing = (jnp.full((), v, problem.dtype) for v in (1e-4, MAJORANT_FORCING))
+        state = state.replace(memory=Memory(*problem.smooth(state.x), damping, gram, forcing))
         first = self.inner.prepare(self._model(problem, state)[0], state.replace(memory=None), key)
         return state.replace(beta=first.beta, scaling=first.scaling)
 
@@ -124,7 +128,7 @@ class Successive(Solver):
         multiplier = jax.tree.map(jnp.add, state.multiplier, slopes)
         forcing: Any = FORCING
         if not all(term.penalty.convex for term in problem.terms):
-            forcing = jnp.where(state.count == 0, RELAXATION_FORCING, MAJORANT_FORCING)
+            forcing = jnp.where(state.count == 0, RELAXATION_FORCING, state.memory.forcing)
         found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
 
         t, memory = _step_length(problem, model, state, found.x - state.x)
@@ -136,7 +140,8 @@ class Successive(Solver):
             multiplier = _own_slopes(problem, z, multiplier)
         new = state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
         new = new.replace(beta=found.beta, scaling=found.scaling)
-        return splitting.measured(problem, new, images, memory.gradient, multiplier)
+        new = splitting.measured(problem, new, images, memory.gradient, multiplier)
+        return new if problem.convex else _tightened(problem, state, new)
 
     def _solve(self, model: Composite, state: State, forcing: Any) -> State:
         error = jnp.minimum(jnp.maximum(state.primal_residual, state.dual_residual), 1)
@@ -151,6 +156,23 @@ class Successive(Solver):
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=200 if problem.convex else 5000, check_every=4, patience=8, lull=2)
+
+
+def _tightened(problem: Composite, old: State, new: State) -> State:
+    """Asks more of later models if this one raised the objective by more than F x − z explains."""
+    before = _objective(problem, old)
+    noise = (epsilon(before) ** 0.5 + 3 * new.primal_residual) * abs(before)
+    factor = jnp.where(_objective(problem, new) > before + noise, TIGHTENING, 1)
+    return new.replace(memory=new.memory.replace(forcing=new.memory.forcing * factor))
+
+
+def _objective(problem: Composite, state: State) -> Array:
+    """The objective at x, but with z wherever the least error in F x would count in full."""
+    total = state.memory.value
+    for split, image, z in zip(problem.splits, problem.split(state.x), state.z, strict=True):
+        is_steep = split.penalty.constraint or isinstance(split.penalty, Cusp)
+        total += split.penalty.value(z if is_steep else image)
+    return total
 
 
 def _touching_points(problem: Composite, state: State) -> tuple[Array, ...]:
