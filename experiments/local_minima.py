@@ -139,13 +139,16 @@ def _short_runs(seed: int, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 def large() -> list[list[Any]]:
     """The default against ADMM from zero, where it has no time for many starts."""
-    growing = wrappers.geometric(jadmm.admm(0.25), 2.0, max_beta=8.0, every=10)
-    plain = {"1": (jadmm.admm(1.0), 600), "0.25 to 8": (growing, 120)}
+    plain = {
+        "1": (jadmm.admm(1.0), 600),
+        "0.25 to 8": (wrappers.geometric(jadmm.admm(0.25), 2.0, max_beta=8.0, every=10), 120),
+        "0.1 to 10": (wrappers.geometric(jadmm.admm(0.1), 1.5, max_beta=10.0, every=10), 140),
+    }
     rows = []
     for data, shape, w in [(fused_data, (720, 2560), 0.5), (_short_runs, (400, 800), 0.25)]:
         jax.clear_caches()
         excess = collections.defaultdict(list)
-        for name, seed in itertools.product(("scad", "mcp", "capped_l1"), range(1000, 1010)):
+        for name, seed in itertools.product(("scad", "mcp", "capped_l1"), range(2000, 2010)):
             (X, y), (make, pieces) = data(seed, *shape), NONCONVEX[name]
             problem = fused_problem(X, y, w, w, make)
             ours = _objective(X, y, pieces(w), jadmm.solve(problem).x)

@@ -65,14 +65,14 @@ def advance(
     solver: Solver,
     limits: Limits,
     run: Run,
-    pause_at: Any = None,
+    pause: Callable[[Run], Array] | None = None,
     observe: Callable[[Run], None] | None = None,
 ) -> Run:
-    """Runs until the end, or until the first check at or after iteration `pause_at`."""
+    """Runs until the end, or until `pause` holds after a check."""
 
     def unfinished(run: Run) -> Array:
         running = run.status == RUNNING
-        return running if pause_at is None else running & (run.iterations < pause_at)
+        return running if pause is None else running & ~pause(run)
 
     def one_round(run: Run) -> Run:
         run, stopped = _take_steps(problem, solver, limits, run)
@@ -84,11 +84,12 @@ def advance(
     return loops.while_loop(unfinished, one_round, run)
 
 
-def short_of_handover(solver: Solver, state: State, steps: Array) -> Array:
-    """`steps`, cut to end where the solver's steps next change their kind."""
-    for count in solver.handovers():
-        steps = jnp.where(state.count < count, jnp.minimum(steps, count - state.count), steps)
-    return steps
+def at_handover(solver: Solver, state: State) -> Any:
+    """Whether the solver's steps now change their kind."""
+    found: Any = False
+    for count in solver.handovers(state):
+        found |= state.count == count
+    return found
 
 
 def _estimate(state: State) -> Array:
@@ -104,7 +105,6 @@ def _blew_up(state: State) -> Array:
 def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
     spacing = solver.pace(problem, run.state).check_every
     gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
-    gap = short_of_handover(solver, run.state, gap)
     due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
     # Under `vmap` a finished lane still runs this loop; it must not prolong it.
     due = jnp.where(run.status == RUNNING, due, 0)
@@ -115,6 +115,7 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
         if limits.stop is not None:
             stopped = limits.stop(problem, old, new)
         pause = stopped | _blew_up(new) | (_estimate(new) <= run.trigger)
+        pause |= at_handover(solver, new)
         return new, iterations + 1, stopped, pause
 
     start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)

@@ -137,13 +137,13 @@ class Solver(Pytree):
         return False
 
     def opening(self) -> "tuple[Solver, int] | None":
-        """A solver that takes the same first steps but compiles faster, and how many steps.
+        """A solver that takes the same first steps but compiles faster, and the most such steps.
 
         An eager solve then compiles the rest only for a problem that gets that far.
         """
         return None
 
-    def handovers(self) -> tuple[int, ...]:
+    def handovers(self, state: State) -> tuple[Any, ...]:
         """The counts at which the steps change their kind, and may become far dearer."""
         return ()
 

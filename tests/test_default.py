@@ -181,6 +181,35 @@ def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
         assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(400, 330), (400, 700), (700, 2500)], ids=str)
+def test_every_large_nonconvex_search_keeps_float32_under_vmap(shape):
+    X, y = np.ones(shape, np.float32), np.ones(shape[0], np.float32)
+    sweep = jax.vmap(lambda w: jadmm.solve(fused(X, y, w, w, penalties.mcp, intercept=True)))
+    solution = jax.eval_shape(sweep, np.ones(2, np.float32))
+    assert solution.x.shape == (2, shape[1])
+    assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(solution))
+
+
+def test_a_hard_nonconvex_fit_hands_over_to_newton_at_once():
+    X, y = blocky(0, 400, 330)
+    X = X * 10 ** np.random.default_rng(1).uniform(-2, 2, 330)
+    problem = fused(X, y, 0.3, 0.3, penalties.scad, reduction="sum")
+    solution = jadmm.solve(problem, max_iter=100)
+    x, D = np.asarray(solution.x), oracles.difference_matrix(330)
+    terms = [(oracles.profile("scad", 0.3), F) for F in (None, D)]
+    assert solution.converged
+    assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
+    assert solution.state.count == solution.iterations
+
+
+@pytest.mark.parametrize("penalty", [penalties.capped_l1, penalties.log_sum])
+def test_a_weight_of_minus_zero_is_a_weight_of_zero(penalty):
+    loss = losses.squared_distance(np.array([0.01, 0.01]))
+    solution = jadmm.solve(jadmm.composite(loss, penalty(np.array([-0.0, 1.0]), 0.3)))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [0.01, 0], rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["scad", "l_half"])
 def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
     X, y = blocky(0, 800, 330)  # Past the sizes at which every model gets Newton steps.

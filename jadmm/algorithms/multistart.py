@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.algorithms.switching import Switch
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
@@ -22,14 +23,27 @@ UNPENALIZED = 2.0**-12  # This run stops after one step, which is nearly the fit
 FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED)
 LAST_BETA = 20.0
 ROUNDS, ROUND_LENGTH = 36, 10
+NEVER = 2**30
 
 
 class Search(Pytree):
-    """The descending solver's memory, the objective to beat, and the number of starts to try."""
+    """What the search knows.
+
+    Attributes:
+        inner: The descending solver's memory at the lowest point.
+        lowest: The objective there.
+        residual: The dual residual there. The state shows ∞ until every start has been tried.
+        began: The count at the first start.
+        starts: The number of starts to try.
+        spent_at: The count after which a model first took all of its inner steps.
+    """
 
     inner: Any
     lowest: Array
+    residual: Array
+    began: Array
     starts: Array
+    spent_at: Array
 
 
 class MultiStart(Solver):
@@ -38,14 +52,16 @@ class MultiStart(Solver):
     A solve from any point but the default start only descends from it.
 
     Attributes:
-        descent: A solver that lowers the objective and settles.
+        descent: A `Successive`, which lowers the objective and settles.
         explorer: A solver of the ADMM family.
         runs: The number of exploring runs.
+        gives_up: Whether a descent ends at a model that takes all of its inner steps.
     """
 
     descent: Solver
     explorer: Solver
     runs: int = static()
+    gives_up: bool = static()
 
     has_free_beta = False
     # A start gets this many steps, to bring its residuals to this share of the dtype's digits.
@@ -53,48 +69,58 @@ class MultiStart(Solver):
     digits = 0.45
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        state = self.descent.prepare(problem, state, key)
-        starts = jnp.where(jnp.all(state.x == problem.loss.start()), self.runs + 1, 0 * state.count)
-        return state.replace(memory=Search(state.memory, state.dual_residual, starts))
+        # A search that is handed over unfinished begins again.
+        again, start = (state.count > 0) & jnp.isinf(state.dual_residual), blank(problem, state)
+        x, z, multiplier = where(again, *((s.x, s.z, s.multiplier) for s in (start, state)))
+        state = self.descent.prepare(problem, state.replace(x=x, z=z, multiplier=multiplier), key)
+        count, unknown = state.count, jnp.full_like(state.dual_residual, jnp.inf)
+        starts = jnp.where(jnp.all(x == start.x), self.runs + 1, 0 * count)
+        search = Search(state.memory, unknown, unknown, count, starts, 0 * count + NEVER)
+        return state.replace(memory=search)
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
-        new = self.descent.with_point(problem, _inner(state), x, z, multiplier)
-        return new.replace(memory=state.memory.replace(inner=new.memory))
+        search = state.memory
+        new = self.descent.with_point(problem, state.replace(memory=search.inner), x, z, multiplier)
+        return new.replace(memory=search.replace(inner=new.memory))
 
     def step(self, problem: Composite, state: State) -> State:
-        search, best, count = state.memory, _inner(state), state.count
-        searching = count < search.starts
-        start = when(searching & (count > 0), lambda s: self._explore(problem, s, count - 1), best)
+        search, count = state.memory, state.count + 1
+        index = state.count - search.began
+        best = state.replace(memory=search.inner, dual_residual=search.residual, count=index)
+        searching = index < search.starts
+        start = when(searching & (index > 0), lambda s: self._explore(problem, s, index - 1), best)
         found = self._descend(problem, start, jnp.where(searching, self.descent_steps, 1))
         value = problem.certify(found, self.descent.is_exact(problem)).objective
         # Only a clear gain counts, so that rounding does not pick between equal minima.
         lower = value + 100 * epsilon(value) ** 0.75 * abs(value) < search.lowest
-        take = lower | ~searching | (count == 0)
+        take = lower | ~searching | (index == 0)
         best = where(take, found, best)
-        unfinished = jnp.where(count + 1 < search.starts, jnp.inf, best.dual_residual)
-        search = Search(best.memory, jnp.where(take, value, search.lowest), search.starts)
-        return best.replace(dual_residual=unfinished, count=count + 1, memory=search)
+        search = search.replace(
+            inner=best.memory,
+            lowest=jnp.where(take, value, search.lowest),
+            residual=best.dual_residual,
+            spent_at=jnp.minimum(search.spent_at, jnp.where(found.memory.spent, count, NEVER)),
+        )
+        shown = jnp.where(index + 1 < search.starts, jnp.inf, best.dual_residual)
+        return best.replace(dual_residual=shown, count=count, memory=search)
 
     def _descend(self, problem: Composite, state: State, steps: Array) -> State:
         def unfinished(new: State) -> Array:
             error = jnp.maximum(new.primal_residual, new.dual_residual)
-            far = error > epsilon(new.x) ** self.digits
+            far = (error > epsilon(new.x) ** self.digits) & ~(new.memory.spent & self.gives_up)
             return (new.count == state.count) | (far & (new.count - state.count < steps))
 
         return loops.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)
 
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
-        x = problem.loss.start()
-        z = problem.split(x)
-        blank = state.replace(x=x, z=z, multiplier=jax.tree.map(jnp.zeros_like, z), memory=None)
-        blank = blank.replace(scaling=tuple(jnp.ones((), x.dtype) for _ in z))
-        first = jnp.asarray(FIRST_BETAS, x.dtype)[index % len(FIRST_BETAS)]
+        start = blank(problem, state)
+        first = jnp.asarray(FIRST_BETAS, problem.dtype)[index % len(FIRST_BETAS)]
         unit = beta_unit(problem, state)
 
         def one_round(k: Array, run: State) -> State:
-            progress = jnp.maximum(1.5 * k.astype(x.dtype) / (ROUNDS - 1) - 0.5, 0)
+            progress = jnp.maximum(1.5 * k.astype(problem.dtype) / (ROUNDS - 1) - 0.5, 0)
             run = self.explorer.with_beta(
                 problem, run, unit * first * (LAST_BETA / first) ** progress
             )
@@ -102,11 +128,11 @@ class MultiStart(Solver):
 
         unpenalized = first == UNPENALIZED
         rounds, length = (jnp.where(unpenalized, 1, jnp.int32(n)) for n in (ROUNDS, ROUND_LENGTH))
-        run = loops.fori_loop(0, rounds, one_round, self.explorer.prepare(problem, blank, None))
+        run = loops.fori_loop(0, rounds, one_round, self.explorer.prepare(problem, start, None))
         z, multiplier = where(
-            unpenalized, (problem.split(run.x), blank.multiplier), (run.z, run.multiplier)
+            unpenalized, (problem.split(run.x), start.multiplier), (run.z, run.multiplier)
         )
-        return self._restart(problem, blank.replace(x=run.x, z=z, multiplier=multiplier))
+        return self._restart(problem, start.replace(x=run.x, z=z, multiplier=multiplier))
 
     def _restart(self, problem: Composite, state: State) -> State:
         fresh = self.descent.prepare(problem, state, None)
@@ -121,11 +147,22 @@ class MultiStart(Solver):
         return budget._replace(check_every=max(budget.check_every, self.runs + 1))
 
 
+class Rescue(Switch):
+    """A search that hands over to another as soon as a model is too hard for its descent."""
+
+    def _handover(self, state: State) -> Array:
+        return jnp.minimum(self.after, state.memory[0].spent_at)
+
+
+def blank(problem: Composite, state: State) -> State:
+    """The state at the default start, for any solver to prepare."""
+    x = problem.loss.start()
+    z = problem.split(x)
+    state = state.replace(x=x, z=z, multiplier=jax.tree.map(jnp.zeros_like, z), memory=None)
+    return state.replace(scaling=tuple(jnp.ones((), x.dtype) for _ in z))
+
+
 def beta_unit(problem: Composite, state: State) -> Array:
     """For each split, the β at which its pull matches the loss's."""
     unit = jnp.full(len(state.z), jnp.mean(state.units.curvature))
     return unit if problem.loss.smooth else unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
-
-
-def _inner(state: State) -> State:
-    return state.replace(memory=state.memory.inner)

@@ -76,9 +76,12 @@ class Switch(Solver):
 
         if not self.armed:
             return early(state)
-        count = state.count
-        state = when(count < self.after, early, state)
-        return when(count >= self.after, late, when(count == self.after, hand_over, state))
+        count, after = state.count, self._handover(state)
+        state = when(count < after, early, state)
+        return when(count >= after, late, when(count == after, hand_over, state))
+
+    def _handover(self, state: State) -> Any:
+        return self.after
 
     def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
         return self._first(state, lambda s: self.first.with_point(problem, s, x, z, multiplier))
@@ -86,8 +89,8 @@ class Switch(Solver):
     def opening(self) -> tuple[Solver, int]:
         return self.replace(armed=False), self.after
 
-    def handovers(self) -> tuple[int, ...]:
-        return self.after, *self.second.handovers()
+    def handovers(self, state: State) -> tuple[Any, ...]:
+        return self._handover(state), *self.second.handovers(view(state, state.memory[1]))
 
     def is_exact(self, problem: Any) -> bool:
         return self.first.is_exact(problem) and self.second.is_exact(problem)
@@ -100,6 +103,7 @@ class Switch(Solver):
         first = self.first.budget(problem)._replace(patience=self.after + 1)
         second = self.second.pace(problem, view(state, state.memory[1]))
         # The first solver's lack of progress is no stall, and does not count against the second.
-        waited = jnp.where(state.count < self.after + second.patience, self.after, 0)
+        after = self._handover(state)
+        waited = jnp.where(state.count < after + second.patience, after, 0)
         second = second._replace(patience=jnp.int32(second.patience) + waited)
-        return where(state.count < self.after, *jax.tree.map(jnp.int32, (first, second)))
+        return where(state.count < after, *jax.tree.map(jnp.int32, (first, second)))

@@ -9,7 +9,7 @@ from jadmm.algorithms.admm import admm
 from jadmm.algorithms.annealing import annealing
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart
+from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart, Rescue
 from jadmm.algorithms.newton.dual import DualNewton
 from jadmm.algorithms.newton.multipliers import NewtonMultipliers
 from jadmm.algorithms.newton.successive import Successive, convexified
@@ -33,6 +33,7 @@ from jadmm.wrappers import anderson, spectral
 CHEAP_ORDER = 320
 # Up to this many numbers in the problem, exploring runs take a fraction of a second.
 CHEAP_DATA = 2**18
+CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
 NEWTON_STEPS = 100
 WORKING_SETS = 24  # Enough to grow to any capacity, and then gain ten digits.
 ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
@@ -81,17 +82,24 @@ def _for_nonconvex(problem: Composite) -> Solver:
     is_slow |= has_cusp and direct.order(convex) is None  # So is ADMM on rows pinned to zero.
     if robust is not None and is_slow:
         cheap, robust = robust, None
-    descent = cheap.on_models()
     is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
-    # No majorant moves an entry away from a cusp, so there exploring is not optional.
+    is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
+    explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
+    # No majorant moves an entry away from a cusp, so there the search must be thorough.
     if is_small or has_cusp:
-        is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
-        explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
         is_small = is_small and cheap.is_newton and _newton(convex)[1] <= CHEAP_ORDER
-        return MultiStart(descent, explorer, len(FIRST_BETAS) if is_small else 2)
+        search = MultiStart(cheap.on_models(), explorer, len(FIRST_BETAS) if is_small else 2, False)
+    else:
+        search = annealing(cheap.on_models(), explorer if _has_cheap_factor(problem) else None)
     if robust is None or cheap.is_newton:
-        return annealing(descent)
-    return Switch(annealing(descent), robust.on_models(), 1000)
+        return search
+    return Rescue(search.replace(gives_up=True), search.replace(descent=robust.on_models()), 1000)
+
+
+def _has_cheap_factor(problem: Composite) -> bool:
+    design, size = getattr(problem.loss, "design", None), problem.like.size
+    order = min(design.shape[0], size) if isinstance(design, Dense) else size
+    return order**2 * size <= CHEAP_FACTOR
 
 
 def _has_convex_models(problem: Composite) -> bool:

@@ -32,7 +32,7 @@ class Concave(Magnitude):
 
     def long_step(self) -> Array:
         """About the step from which the proximal map jumps over the whole bend of φ."""
-        return jnp.full_like(self.w, jnp.inf)  # A cusp's bend has no width.
+        raise NotImplementedError
 
     def majorant(self, z: Array) -> tuple[Penalty, Array]:
         # The ℓ1 weight does not depend on z, so it stays uniform and the exact fused map applies.
@@ -50,6 +50,9 @@ class Concave(Magnitude):
 
 class Cusp(Concave):
     """A concave penalty with an infinite slope at zero."""
+
+    def long_step(self) -> Array:
+        return jnp.full_like(self.w, jnp.inf)  # Its map jumps at every step, so none is special.
 
     def majorant(self, z: Array) -> tuple[Penalty, Array]:
         return L1(self._tangent_weights(z)), jnp.zeros_like(z)
@@ -143,7 +146,7 @@ class CappedL1(Concave):
         return jnp.where(t < self.theta, self.w, 0)
 
     def long_step(self) -> Array:
-        return self.theta / self.w
+        return self.theta / abs(self.w)  # A weight may be −0.
 
     def shrink(self, t: Array, step: Any) -> Array:
         below = jnp.minimum(soft(t, step * self.w), self.theta)
@@ -166,7 +169,7 @@ class LogSum(Concave):
         return self.w / self.theta
 
     def long_step(self) -> Array:
-        return self.theta**2 / self.w
+        return self.theta**2 / abs(self.w)
 
     def shrink(self, t: Array, step: Any) -> Array:
         # The larger root of (u − t)(u + θ) + step·w = 0, in a form that does not cancel.

@@ -121,18 +121,20 @@ def _advance(
 ) -> Stretch:
     solver, limits = request.resolved()
     solver = solver if bound is None else bound
-    pause_at = run.iterations + driver.short_of_handover(
-        solver, run.state, pause_at - run.iterations
-    )
-    opening = solver.opening() if in_opening else None
+    opening, began = solver.opening() if in_opening else None, run.iterations
     if opening is not None:
         solver = opening[0]
-        pause_at = jnp.minimum(pause_at, run.iterations + opening[1] - run.state.count)
-    run = driver.advance(request.problem, solver, limits, run, pause_at)
-    handed_over = jnp.asarray(opening is not None and run.state.count >= opening[1])
-    for count in solver.handovers():
-        handed_over |= run.state.count == count
-    return Stretch(run.replace(state=None), running.conclude(request, run), handed_over)
+
+    def hands_over(run: Run) -> Array:
+        if opening is not None:
+            return run.state.count >= solver.handovers(run.state)[0]
+        return (run.iterations > began) & driver.at_handover(solver, run.state)
+
+    def pause(run: Run) -> Array:
+        return (run.iterations >= pause_at) | hands_over(run)
+
+    run = driver.advance(request.problem, solver, limits, run, pause)
+    return Stretch(run.replace(state=None), running.conclude(request, run), hands_over(run))
 
 
 @functools.cache

@@ -42,6 +42,7 @@ class Memory(Pytree):
         damping: The share of the loss's typical curvature that is added to its Hessian.
         gram: The Hessian multiplied out, if it is constant and that is worthwhile.
         forcing: The factor by which the next majorant's residuals must fall.
+        spent: Whether the last model took all of the inner solver's steps.
     """
 
     value: Array
@@ -49,6 +50,7 @@ class Memory(Pytree):
     damping: Array
     gram: Gram | None
     forcing: Array
+    spent: Array
 
 
 class Tilted(Penalty):
@@ -112,7 +114,8 @@ class Successive(Solver):
             gram = self._compress(full := problem.loss.curvature(), state)
             gram = None if gram is full else gram
         damping, forcing = (jnp.full((), v, problem.dtype) for v in (1e-4, MAJORANT_FORCING))
-        state = state.replace(memory=Memory(*problem.smooth(state.x), damping, gram, forcing))
+        memory = Memory(*problem.smooth(state.x), damping, gram, forcing, jnp.asarray(False))
+        state = state.replace(memory=memory)
         first = self.inner.prepare(self._model(problem, state)[0], state.replace(memory=None), key)
         return state.replace(beta=first.beta, scaling=first.scaling)
 
@@ -132,6 +135,7 @@ class Successive(Solver):
         found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
 
         t, memory = _step_length(problem, model, state, found.x - state.x)
+        memory = memory.replace(spent=found.count - state.count >= self.inner_steps)
         x = jnp.where(t == 1, found.x, state.x + t * (found.x - state.x))
         images = problem.split(x)
         z = tuple(jnp.where(t == 1, a, b) for a, b in zip(found.z, images, strict=True))
