@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.algorithms.multistart import MultiStart, beta_unit, blank
+from jadmm.algorithms.multistart import MultiStart, blank, steered
 from jadmm.operators.dense import in_single
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
-from jadmm.utils import loops
 from jadmm.utils.control import when
 
 # Each β is a multiple of the loss's mean curvature.
@@ -46,27 +45,21 @@ class Annealing(MultiStart):
 
 
 def _doubling(solver: Solver, problem: Composite, start: State) -> State:
-    def one_round(k: Array, run: State) -> State:
-        beta = LAST_BETA * jnp.exp2(k.astype(problem.dtype) - DOUBLINGS) * beta_unit(problem, start)
-        run = solver.with_beta(problem, run, beta)
-        return loops.fori_loop(0, ROUND_LENGTH, lambda _, s: solver.step(problem, s), run)
+    def beta(k: Array) -> Array:
+        return LAST_BETA * jnp.exp2(k - DOUBLINGS)
 
-    run = loops.fori_loop(0, DOUBLINGS + 1, one_round, solver.prepare(problem, start, None))
-    return start.replace(x=run.x, z=run.z, multiplier=run.multiplier)
+    return steered(solver, problem, start, beta, DOUBLINGS + 1, ROUND_LENGTH)
 
 
 def _cooling(solver: Solver, problem: Composite, start: State, index: Array) -> State:
-    first, unit = jnp.asarray(FIRST_BETAS, problem.dtype)[index], beta_unit(problem, start)
+    first = jnp.asarray(FIRST_BETAS, problem.dtype)[index]
     if single := in_single(getattr(problem.loss, "design", None)):
         problem = problem.replace(loss=problem.loss.replace(design=single))
 
-    def step(k: Array, run: State) -> State:
-        progress = jnp.maximum(k.astype(problem.dtype) / (STEPS - 1) - HELD, 0) / (1 - HELD)
-        beta = unit * first * (LAST_BETA / first) ** progress
-        return solver.step(problem, solver.with_beta(problem, run, beta))
+    def beta(k: Array) -> Array:
+        return first * (LAST_BETA / first) ** (jnp.maximum(k / (STEPS - 1) - HELD, 0) / (1 - HELD))
 
-    run = loops.fori_loop(0, STEPS, step, solver.prepare(problem, start, None))
-    return start.replace(x=run.x, z=run.z, multiplier=run.multiplier)
+    return steered(solver, problem, start, beta, STEPS, 1)
 
 
 def annealing(descent: Solver, exact: Solver | None) -> Annealing:

@@ -4,6 +4,7 @@ The first descent starts where the solve does. Each other starts from a run of A
 while β is small the exact proximal maps jump between local minima, and as it grows they settle.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -117,22 +118,18 @@ class MultiStart(Solver):
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
         start = blank(problem, state)
         first = jnp.asarray(FIRST_BETAS, problem.dtype)[index % len(FIRST_BETAS)]
-        unit = beta_unit(problem, state)
 
-        def one_round(k: Array, run: State) -> State:
-            progress = jnp.maximum(1.5 * k.astype(problem.dtype) / (ROUNDS - 1) - 0.5, 0)
-            run = self.explorer.with_beta(
-                problem, run, unit * first * (LAST_BETA / first) ** progress
-            )
-            return loops.fori_loop(0, length, lambda _, s: self.explorer.step(problem, s), run)
+        def beta(k: Array) -> Array:
+            progress = jnp.maximum(1.5 * k / (ROUNDS - 1) - 0.5, 0)
+            return first * (LAST_BETA / first) ** progress
 
         unpenalized = first == UNPENALIZED
         rounds, length = (jnp.where(unpenalized, 1, jnp.int32(n)) for n in (ROUNDS, ROUND_LENGTH))
-        run = loops.fori_loop(0, rounds, one_round, self.explorer.prepare(problem, start, None))
+        run = steered(self.explorer, problem, start, beta, rounds, length)
         z, multiplier = where(
             unpenalized, (problem.split(run.x), start.multiplier), (run.z, run.multiplier)
         )
-        return self._restart(problem, start.replace(x=run.x, z=z, multiplier=multiplier))
+        return self._restart(problem, run.replace(z=z, multiplier=multiplier))
 
     def _restart(self, problem: Composite, state: State) -> State:
         fresh = self.descent.prepare(problem, state, None)
@@ -162,7 +159,17 @@ def blank(problem: Composite, state: State) -> State:
     return state.replace(scaling=tuple(jnp.ones((), x.dtype) for _ in z))
 
 
-def beta_unit(problem: Composite, state: State) -> Array:
-    """For each split, the β at which its pull matches the loss's."""
-    unit = jnp.full(len(state.z), jnp.mean(state.units.curvature))
-    return unit if problem.loss.smooth else unit.at[-1].set(1 / jnp.mean(state.units.steps[-1]))
+def steered(
+    solver: Solver, problem: Composite, start: State, beta: Callable, rounds: Any, length: Any
+) -> State:
+    """`start`, moved by rounds of `length` steps. In round k, β is `beta(k)` mean curvatures."""
+    unit = jnp.full(len(start.z), jnp.mean(start.units.curvature))
+    if not problem.loss.smooth:
+        unit = unit.at[-1].set(1 / jnp.mean(start.units.steps[-1]))
+
+    def one_round(k: Array, run: State) -> State:
+        run = solver.with_beta(problem, run, unit * beta(k.astype(problem.dtype)))
+        return loops.fori_loop(0, length, lambda _, s: solver.step(problem, s), run)
+
+    run = loops.fori_loop(0, rounds, one_round, solver.prepare(problem, start, None))
+    return start.replace(x=run.x, z=run.z, multiplier=run.multiplier)

@@ -30,7 +30,7 @@ MAX_HALVINGS = 40
 # A model is solved until the residuals fall by these factors. Majorants converge only linearly, so
 # accuracy is wasted on them; except on the first, whose solution decides the local minimum.
 FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
-TIGHTENING = 0.01
+TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
 
 
 class Memory(Pytree):
