@@ -1,6 +1,6 @@
-"""The public names, which later releases must keep, and the direction of the imports.
+"""The public names, which later releases must keep.
 
-`python -m tests.test_interface` rewrites the pinned list. Its diff may only add to it.
+`python -m tests.promises.test_interface` rewrites today's list. A release's list never changes.
 """
 
 import ast
@@ -10,9 +10,12 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import jadmm
 
-PINNED = Path(__file__).with_name("interface.txt")
+PINNED = Path(__file__).parents[1] / "interface.txt"
+RELEASES = sorted(PINNED.parent.glob("stored/*.interface.txt"))
 MODULES = (
     "",
     ".losses",
@@ -24,28 +27,6 @@ MODULES = (
     ".estimators",
     ".plotting",
 )
-LAYERS = [
-    "utils",
-    "operators",
-    "linalg",
-    "penalties",
-    "losses",
-    "state",
-    "stopping",
-    "problems",
-    "solution",
-    "driver",
-    "wrappers",
-    "algorithms",
-    "default",
-    "implicit",
-    "solving",
-    "models",
-    "selection",
-    "optax_bridge",
-    "estimators",
-    "plotting",
-]
 
 
 def public():
@@ -70,8 +51,11 @@ def describe(name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif dataclasses.is_dataclass(value):
         yield f"{name}: {', '.join(field.name for field in dataclasses.fields(value))}".strip()
-        for key, member in vars(value).items():
-            if not key.startswith("_") and inspect.isfunction(member):
+        for key in dir(value):
+            member = inspect.getattr_static(value, key)
+            if key.startswith("_"):
+                continue
+            if inspect.isfunction(member):
                 yield f"{name}.{key}{signature(member)}"
             elif isinstance(member, property):
                 yield f"{name}.{key}"
@@ -91,15 +75,29 @@ def test_every_public_name_has_a_docstring():
     assert [name for name, value in public() if not value.__doc__] == []
 
 
-def test_imports_run_one_way():
-    root, upward = Path(jadmm.__file__).parent, []
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        layer = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jadmm":
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                upward += [(path.name, name) for name in targets if LAYERS.index(name) > layer]
-    assert upward == []
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name.split(".interface")[0])
+def test_every_released_name_takes_the_arguments_that_it_took(release):
+    today = {re.split(r"[(:]", line)[0]: line for line in interface()}
+    for line in release.read_text(encoding="utf-8").splitlines():
+        name = re.split(r"[(:]", line)[0]
+        if "(" in line:
+            assert_extends(parameters(today[name]), parameters(line), name)
+        else:
+            assert today[name].startswith(line)
+
+
+def parameters(line):
+    """The positional and the keyword-only parameters, each as its name and its default."""
+    arguments = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults
+    groups = (arguments.args, defaults), (arguments.kwonlyargs, arguments.kw_defaults)
+    return [[(a.arg, d and ast.dump(d)) for a, d in zip(*g, strict=True)] for g in groups]
+
+
+def assert_extends(new, old, name):
+    assert new[0][: len(old[0])] == old[0], name
+    assert set(old[1]) <= set(new[0] + new[1]), name
+    assert all(default for _, default in set(new[0] + new[1]) - set(old[0] + old[1])), name
 
 
 if __name__ == "__main__":

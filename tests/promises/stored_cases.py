@@ -1,0 +1,206 @@
+"""What a release stores. `python -m tests.promises.stored_cases` adds this version's files.
+
+The tests build these problems again, so a case that a release has stored must never change.
+"""
+
+import lzma
+import pickle
+import shutil
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import jadmm
+from jadmm import estimators, losses, models, operators, penalties, wrappers
+from tests import oracles
+
+FOLDER = Path(__file__).parents[1] / "stored"
+X, Y = oracles.base()
+PAUSE, END = 7, 70  # Steps. Between them β changes and a stage ends.
+
+
+def fused(X=X, y=Y, weight=0.1, penalty=penalties.l1, loss=losses.least_squares, **options):
+    chain = penalty(weight) @ operators.difference(X.shape[1])
+    return jadmm.composite(loss(X, y, **options), penalty(weight), chain)
+
+
+def counts():
+    return fused(X, np.round(np.exp(Y / 3)), loss=losses.poisson, intercept=True)
+
+
+def bounded():
+    return jadmm.composite(fused().loss, *fused().terms, penalties.box(-0.5, 0.5))
+
+
+def blocks():
+    residual = jadmm.block(penalties.squared_l2(1 / 80), operators.identity())
+    return jadmm.separable([jadmm.block(penalties.l1(0.1), X), residual], Y)
+
+
+def blocks_with_a_set():
+    smooth, ball = losses.squared_distance(np.ones(10)), penalties.l2_ball(0.5)
+    first = jadmm.block(penalties.l1(0.1), X, smooth, ball)
+    return jadmm.separable([first, jadmm.block(penalties.l1(0.1), operators.identity())], Y)
+
+
+def signs(rows, columns):
+    """A design of ±1, whose sums compress well, and targets from three runs of coefficients."""
+    rng = np.random.default_rng(0)
+    X = rng.choice([-1.0, 1.0], (rows, columns))
+    return X, X[:, :30] @ np.repeat([1.0, 0, -1], 10) + rng.standard_normal(rows)
+
+
+def sparse_lasso():
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(200, size=4000), rng.integers(4200, size=4000)
+    X = scipy.sparse.csr_array((np.ones(4000), (rows, columns)), (200, 4200))
+    loss = losses.least_squares(X, rng.standard_normal(200), intercept=True)
+    return jadmm.composite(loss, penalties.l1(0.01))
+
+
+def picture():
+    noise = np.random.default_rng(0).standard_normal((12, 12))
+    loss = losses.squared_distance(np.kron(np.eye(2), np.ones((6, 6))) + 0.2 * noise)
+    return jadmm.composite(loss, penalties.l21(0.1) @ operators.gradient((12, 12)))
+
+
+def trend():
+    y = np.cumsum(np.random.default_rng(0).standard_normal(200))
+    return jadmm.composite(
+        losses.squared_distance(y), penalties.l1(3.0) @ operators.difference(200, 2)
+    )
+
+
+def low_rank(size):
+    rng = np.random.default_rng(0)
+    return np.outer(*rng.standard_normal((2, size))) + 5 * (rng.random((size, size)) < 0.05)
+
+
+def many_parts():
+    """One of each kind of operator and penalty that the other problems lack."""
+    sparse = scipy.sparse.csr_array(np.where(abs(X) > 1, X, 0))
+    return jadmm.composite(
+        losses.huber(sparse, Y, sample_weight=np.arange(40.0), intercept=True),
+        penalties.group_l2(0.01, [range(6), range(4, 10)]),
+        penalties.l1(0.01) @ operators.graph(oracles.cyclic_edges(10), 10),
+        penalties.squared_l2(0.01) @ (2 * operators.difference(11).T),
+        penalties.l1(0.01) @ operators.stack(operators.select([0, 3], 10), X[:2]),
+        penalties.l2_ball(9.0) @ operators.mask(np.arange(10) < 5),
+    )
+
+
+# Each named solver, and the problem that it is stored on.
+NAMED = {
+    "admm": (jadmm.admm, fused),
+    "admm, Poisson": (lambda: jadmm.admm(relaxation=1.5), counts),
+    "admm, Woodbury": (lambda: jadmm.admm(1.0), lambda: fused(*signs(20, 140))),
+    "admm, banded": (jadmm.admm, trend),
+    "admm, DCT": (lambda: jadmm.admm(1.0), picture),
+    "admm, CG": (lambda: jadmm.admm(linear_solver="cg"), fused),
+    "ladmm": (jadmm.ladmm, fused),
+    "ladmm, no solve": (lambda: jadmm.ladmm(linearize_constraint=True), bounded),
+    "ada_ladmm": (jadmm.ada_ladmm, fused),
+    "la_admm": (jadmm.la_admm, fused),
+    "inexact_admm": (jadmm.inexact_admm, fused),
+    "gist": (jadmm.gist, lambda: fused(*signs(20, 60), 0.01)),
+    "ladmap": (jadmm.ladmap, blocks),
+    "ladmap, a set": (lambda: jadmm.ladmap(relaxation=1.5), blocks_with_a_set),
+    "ladmpsap": (jadmm.ladmpsap, blocks),
+    "ladmpsap, a set": (jadmm.ladmpsap, blocks_with_a_set),
+    "sadmm": (lambda: jadmm.sadmm(batch_size=8), fused),
+    "la_sadmm": (lambda: jadmm.la_sadmm(length=20, count=2), fused),
+    "svrg_admm": (jadmm.svrg_admm, fused),
+    "sag_admm": (jadmm.sag_admm, fused),
+    "saga_admm, Poisson": (jadmm.saga_admm, counts),
+    "asvrg_admm": (jadmm.asvrg_admm, fused),
+    "spectral": (lambda: wrappers.spectral(jadmm.ladmm()), fused),
+    "geometric": (lambda: wrappers.geometric(jadmm.admm(0.01)), fused),
+    "adaptive_penalty": (lambda: wrappers.adaptive_penalty(jadmm.ladmpsap()), blocks),
+    "anderson": (lambda: wrappers.anderson(jadmm.ladmm(0.1), every=5), fused),
+    "average": (lambda: wrappers.average(jadmm.admm()), fused),
+}
+# Each route of the default solver, and the steps after which it is stored.
+ROUTES = {
+    "newton": (fused, 2),
+    "dual newton": (lambda: fused(*signs(20, 60)), 2),
+    "quadratic models": (counts, 2),
+    "banded newton": (trend, 2),
+    "before a switch": (lambda: fused(*signs(330, 340), 1e-2), 2),
+    "after a switch": (lambda: fused(*signs(330, 340), 1e-5), 302),
+    "working sets": (sparse_lasso, 2),
+    "small search": (lambda: fused(penalty=penalties.scad), 3),
+    "large search": (lambda: fused(*signs(400, 700), penalty=penalties.mcp), 2),
+    "picture": (picture, 2),
+    "picture after a switch": (picture, 51),
+    "projected blocks": (blocks, 2),
+    "alternating blocks": (lambda: models.robust_pca(low_rank(12)), 2),
+}
+PROBLEMS = {
+    "fused": fused,
+    "many parts": many_parts,
+    "hinge": lambda: fused(X, Y > 0, loss=losses.hinge),
+    "quadratic": lambda: jadmm.composite(losses.quadratic(X.T @ X, Y @ X), penalties.simplex()),
+    "scad": lambda: fused(penalty=penalties.scad),
+    "picture": picture,
+    "blocks": blocks_with_a_set,
+    "robust_pca": lambda: models.robust_pca(low_rank(12)),
+}
+
+
+def stopped(problem, solver, steps, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+        return jadmm.solve(problem, solver, tol=0.0, max_iter=steps, **options)
+
+
+def public_fields(result):
+    """The fields as plain arrays, which need nothing of jadmm to load."""
+    private = ("state", "signature", "solution")
+    return {
+        name: [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
+        for name, value in vars(result).items()
+        if name not in private
+    }
+
+
+def entries():
+    """Each entry's name, the object, and the plain values that the tests hold it to."""
+    for name, (make, build) in NAMED.items():
+        end = np.asarray(jax.tree.leaves(stopped(build(), make(), END).state.x)[0])
+        solution = stopped(build(), make(), PAUSE)
+        yield ("named", name), (make(), solution), (public_fields(solution), end)
+    for name, (build, steps) in ROUTES.items():
+        solution, optimum = stopped(build(), None, steps), jadmm.solve(build()).objective
+        expected = public_fields(solution), float(optimum)
+        yield ("route", name), (jadmm.default_solver(build()), solution), expected
+    for name, build in PROBLEMS.items():
+        yield ("problem", name), build(), float(jadmm.solve(build()).objective)
+
+    def build(weight):
+        return fused(weight=weight, intercept=True)
+
+    results = {
+        "path": jadmm.path(build, [0.3, 0.1, 0.03]),
+        "cross_validation": jadmm.cross_validate(build, [0.3, 0.1, 0.03], folds=2),
+        "trace": jadmm.trace(fused(), jadmm.admm(), 4),
+        "optimality": jadmm.optimality(fused(), np.zeros(10)),
+    }
+    for name, result in results.items():
+        yield ("result", name), result, public_fields(result)
+    optimizer = jadmm.as_optax(0.1, penalties.l1(0.1))
+    state = optimizer.update(Y, optimizer.init(Y), Y)[1]
+    yield ("optax", "state"), state, np.asarray(optimizer.update(Y, state, Y)[0])
+    fitted = estimators.FusedRegressor(penalty="scad").fit(X, Y)
+    yield ("estimator", "scad"), fitted, fitted.predict(X)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    # Each object is a pickle of its own, so that one which fails to load names itself.
+    contents = {key: (pickle.dumps(jax.device_get(v)), plain) for key, v, plain in entries()}
+    with lzma.open(FOLDER / f"{jadmm.__version__}.pickle.xz", "xb") as file:
+        pickle.dump(contents, file)
+    shutil.copy(FOLDER.parent / "interface.txt", FOLDER / f"{jadmm.__version__}.interface.txt")
