@@ -10,6 +10,7 @@ demo: $(VENV)/has-demo
 
 test: $(VENV)/has-test
 	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile -q
+	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(RUN) ruff check .

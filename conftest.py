@@ -19,6 +19,8 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 
+collect_ignore = ["tests/fresh"]  # It runs with none of these settings.
+
 
 @pytest.fixture(autouse=True)
 def release_old_programs():

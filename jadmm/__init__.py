@@ -3,11 +3,12 @@
 import importlib
 from types import ModuleType
 
-from jadmm import losses, models, operators, penalties, stopping, wrappers
-from jadmm.algorithms.adaptive import ada_ladmm, la_admm, la_admm_parameters
+from jadmm import _legacy, losses, models, operators, penalties, stopping, wrappers  # noqa: F401
+from jadmm.algorithms.ada_ladmm import ada_ladmm
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.inexact import inexact_admm
+from jadmm.algorithms.la_admm import la_admm, la_admm_parameters
 from jadmm.algorithms.ladmap import ladmap
 from jadmm.algorithms.ladmm import ladmm
 from jadmm.algorithms.ladmpsap import ladmpsap, ladmpsap_rule
@@ -26,7 +27,7 @@ from jadmm.solving import Optimality, optimality, solve, trace
 from jadmm.state import Solver, State
 from jadmm.utils.pytree import static
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -103,8 +103,8 @@ def _blew_up(state: State) -> Array:
 
 
 def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
-    spacing = solver.pace(problem, run.state).check_every
-    gap = jnp.clip(run.iterations // 4, spacing, 8 * spacing).astype(jnp.int32)
+    pace = solver.pace(problem, run.state)
+    gap = jnp.clip(run.iterations // 4, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
     due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
     # Under `vmap` a finished lane still runs this loop; it must not prolong it.
     due = jnp.where(run.status == RUNNING, due, 0)
@@ -114,8 +114,8 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
         new = solver.step(problem, old)
         if limits.stop is not None:
             stopped = limits.stop(problem, old, new)
-        pause = stopped | _blew_up(new) | (_estimate(new) <= run.trigger)
-        pause |= at_handover(solver, new)
+        is_near = (_estimate(new) <= run.trigger) & (new.count >= pace.earliest)
+        pause = stopped | _blew_up(new) | is_near | at_handover(solver, new)
         return new, iterations + 1, stopped, pause
 
     start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)

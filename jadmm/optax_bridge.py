@@ -17,11 +17,12 @@ import optax
 from jax import Array
 
 from jadmm import operators
-from jadmm.algorithms.stochastic.coupling import Coupling
+from jadmm.algorithms.coupling import Coupling
 from jadmm.losses.function import from_function
 from jadmm.operators.base import compose
+from jadmm.optimality import zeros_and_ties
 from jadmm.penalties.base import Penalty, Term
-from jadmm.problems import Composite, composite, structure
+from jadmm.problems import Composite, composite
 from jadmm.utils.checks import above, optional_float, require
 from jadmm.utils.layout import layout_of
 from jadmm.utils.pytree import Tree, cast, where
@@ -165,10 +166,10 @@ def as_optax(
             raise ValueError("as_optax needs params: call update(gradients, state, params)")
         x = _pack(params)
         last = coupled(x, state.beta)
-        z, maps = last.shrink(x, state.multiplier, state.maps)
-        z = where(state.count == 0, last.images(x), z)
+        z, maps = last.shrink(images := last.images(x), state.multiplier, state.maps)
+        z = where(state.count == 0, images, z)
         ascent = jnp.asarray(share, x.dtype) * state.beta
-        multiplier = last.replace(betas=(ascent,) * len(terms)).ascend(x, z, state.multiplier)
+        multiplier = last.replace(betas=(ascent,) * len(terms)).ascend(state.multiplier, images, z)
 
         rate = jnp.asarray(rate_at(state.count), x.dtype)
         peak = jnp.maximum(state.peak, rate)
@@ -177,7 +178,9 @@ def as_optax(
         else:
             beta = jnp.asarray(beta_at(state.count), x.dtype)
         splits = last.replace(betas=(beta,) * len(terms))
-        direction = splits.pull(splits.ascend(x, z, multiplier), _pack(updates).astype(x.dtype))
+        direction = splits.pull(
+            splits.ascend(multiplier, images, z), _pack(updates).astype(x.dtype)
+        )
         if inner:
             updates, own = inner.update(_unpack(direction, updates), state.inner, params, **extra)
         else:
@@ -188,10 +191,14 @@ def as_optax(
 
     def structured(params: Tree, state: optax.OptState) -> Tree:
         x, found = _pack(params), _find(state)
-        z, _ = coupled(x, found.beta).shrink(x, found.multiplier, found.maps)
-        # Before the first update there is no β, and so no z.
         problem = posed(x)
-        x = where(found.count == 0, structure.project(problem, x), structure.restore(problem, x, z))
+        z, _ = coupled(x, found.beta).shrink(problem.split(x), found.multiplier, found.maps)
+        # Before the first update there is no β, and so no z.
+        x = where(
+            found.count == 0,
+            zeros_and_ties.project(problem, x),
+            zeros_and_ties.restore(problem, x, z),
+        )
         return _unpack(x, params)
 
     transformation = ADMMTransformation(init, update)

@@ -1,13 +1,11 @@
 """The two contracts that algorithms, wrappers and the driver share: `State` and `Solver`."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from jadmm.hooks import Hooks
 from jadmm.utils.pytree import Pytree, Tree
-
-if TYPE_CHECKING:
-    from jadmm.problems.base import Problem
 
 
 class State(Pytree):
@@ -49,18 +47,21 @@ class Budget(NamedTuple):
         patience: The least run of steps with no progress that counts as a stall.
         lull: The factor on `patience` while the error is far above rounding, where a pause is
             more likely a slow spiral, such as ADMM makes on a polyhedral problem.
+        earliest: The count before which the estimates ask for no check.
     """
 
     max_iter: Any = 20_000
     check_every: Any = 25
     patience: Any = 500
     lull: Any = 8
+    earliest: Any = 0
 
 
-class Solver(Pytree):
+class Solver(Hooks):
     """An algorithm: a pure `init` and `step` pair, whose fields are its parameters.
 
-    A subclass defines `step`, and `prepare` if it needs a β or a memory.
+    A subclass defines `step`, and `prepare` if it needs a β or a memory. It overrides
+    `with_beta` and `with_point` if that memory depends on them. `answer` and `budget` are optional.
 
     Attributes:
         stochastic: True if a step sees only a sample of the data.
@@ -79,20 +80,13 @@ class Solver(Pytree):
     stochastic: ClassVar[bool] = False
     has_free_beta: ClassVar[bool] = True
 
-    def init(self, problem: "Problem", x0: Tree = None, key: Array | None = None) -> State:
+    def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
         """The state at the start point `x0`. Only stochastic solvers use `key`."""
         return self.prepare(problem, problem.initial_state(x0), key)
 
     def prepare(self, problem: Any, state: State, key: Array | None) -> State:
         """Completes a state that holds a point: sets `beta`, `scaling` and `memory`."""
         return state
-
-    def bind(self, problem: Any) -> "Solver":
-        """This solver, holding what its steps would otherwise derive from the problem each time.
-
-        A solve calls it once, outside its loops. It must not change the iterates.
-        """
-        return self
 
     def step(self, problem: Any, state: State) -> State:
         """One iteration. It advances `count` and estimates the residuals."""
@@ -106,51 +100,10 @@ class Solver(Pytree):
         """Moves to another point and rebuilds whatever depends on it."""
         return state.replace(x=x, z=z, multiplier=multiplier)
 
-    def with_stage(
-        self, problem: Any, state: State, beta: Array, growth: Array, reach: Array
-    ) -> State:
-        """Sets the parameters for a stage of `wrappers.stages`.
-
-        `beta` is the very first β, `growth` the factor that the stages since the last restart
-        have compounded, and `reach` the one that the restarts have.
-        """
-        return self.with_beta(problem, state, beta * growth / reach)
-
     def answer(self, problem: Any, state: State) -> State:
         """The state that the driver checks and reports; an average of iterates, for some."""
         return state
 
-    def coordinates(self, problem: Any, state: State) -> Tree:
-        """A linear image of the point, in whose Euclidean norm the steps are nonexpansive."""
-        return problem.coordinates(state)
-
-    def stationarity(self, problem: Any, old: State, new: State) -> Array:
-        """The measure of a step that `wrappers.adaptive_penalty` compares with its threshold."""
-        return new.dual_residual
-
-    def constants(self, problem: Any, state: State) -> tuple[Array, Array]:
-        """The loss's Lipschitz constant L and the proximal weight δ, for `wrappers.line_search`."""
-        raise TypeError(f"line_search needs admm or ladmm, not {type(self).__name__}")
-
-    def is_exact(self, problem: Any) -> bool:
-        """Whether x always has exact zeros and ties, so that the driver need not restore them."""
-        return False
-
-    def opening(self) -> "tuple[Solver, int] | None":
-        """A solver that takes the same first steps but compiles faster, and the most such steps.
-
-        An eager solve then compiles the rest only for a problem that gets that far.
-        """
-        return None
-
-    def handovers(self, state: State) -> tuple[Any, ...]:
-        """The counts at which the steps change their kind, and may become far dearer."""
-        return ()
-
     def budget(self, problem: Any) -> Budget:
         """The pace that suits this solver's steps."""
         return Budget()
-
-    def pace(self, problem: Any, state: State) -> Budget:
-        """`budget`, for a solver whose steps change their kind as it goes."""
-        return self.budget(problem)

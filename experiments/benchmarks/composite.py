@@ -11,7 +11,7 @@ from experiments.benchmarks import peers
 from experiments.benchmarks.harness import Case
 from experiments.context import Context
 from jadmm import losses, operators, penalties
-from jadmm.algorithms.primal_dual import SWEEPS
+from jadmm.default.primal_dual import SWEEPS
 
 SPARSE_ENTRY = 10  # The bytes of a stored nonzero: a float64 and a 16-bit index.
 
@@ -139,7 +139,7 @@ def text_logistic(context: Context, variant: bool = False) -> Case:
         build=lambda: jadmm.composite(losses.logistic(X, y), penalties.l1(weight)),
         objective=lambda x: _log_loss(X, y, x) + weight * abs(x).sum(),
         gap=1e-6,
-        target=0.5,
+        target=1,
         peers=peers.sparse_logistic(X, y, weight),
         optimum=None if variant else 0.3920819903,
         # Only the passes over all of X, and none of the steps on a working set.

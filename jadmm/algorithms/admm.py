@@ -18,7 +18,14 @@ from jax.typing import ArrayLike
 
 from jadmm import linalg
 from jadmm.algorithms import metric as metrics
-from jadmm.algorithms import splitting
+from jadmm.algorithms.beta import (
+    as_beta,
+    beta_requirements,
+    tied_curvature,
+    with_penalty,
+    with_rule,
+)
+from jadmm.algorithms.coupling import coupling, require_composite
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float, checked, one_of
@@ -32,27 +39,27 @@ class ADMM(metrics.MetricSolver):
     linear_solver: str = static()
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        splitting.require_composite("admm", problem)
-        state = splitting.with_penalty(problem, state, self.beta, self.equilibrate, hold=True)
+        require_composite("admm", problem)
+        state = with_penalty(
+            problem, state, self.beta, self.equilibrate, tied_curvature(problem, state)
+        )
         zero = jnp.zeros((), problem.dtype)
         metric = metrics.build(problem, state, "hessian", self.linear_solver, zero)
-        return state.replace(memory=metrics.Memory(metric, splitting.prox_memories(problem, state)))
+        return state.replace(
+            memory=metrics.MetricState(metric, coupling(problem, state).memories(state.z))
+        )
 
     def step(self, problem: Composite, state: State) -> State:
-        metric, betas = state.memory.metric, problem.penalty_parameters(state)
-        images = problem.split(state.x)
-        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
-        subgradients = splitting.ascend(state.multiplier, betas, images, z)
-        relaxed = [u + self.relaxation * (copy - u) for u, copy in zip(images, z, strict=True)]
+        terms, images = coupling(problem, state), problem.split(state.x)
+        metric, multiplier = state.memory.metric, state.multiplier
 
-        duals = splitting.ascend(state.multiplier, betas, images, relaxed)
-        x = state.x + metric.direction(problem, duals)
-        images, metric = problem.split(x), metric.evaluate(problem, x)
-        multiplier = splitting.ascend(state.multiplier, betas, images, relaxed)
+        z, maps = terms.shrink(images, multiplier, state.memory.maps)
+        relaxed = [u + self.relaxation * (copy - u) for u, copy in zip(images, z, strict=True)]
+        x = state.x + metric.direction(problem, terms.ascend(multiplier, images, relaxed))
+        multiplier = terms.ascend(multiplier, terms.images(x), relaxed)
 
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        new = splitting.measured(problem, new, images, metric.gradient, subgradients)
-        return self.finish(problem, state, new, metric, maps)
+        return self.finish(problem, state, new, terms.ascend(state.multiplier, images, z), maps)
 
     def constants(self, problem: Composite, state: State) -> tuple[Array, Array]:
         lipschitz = jnp.max(state.units.curvature)  # A cheap stand-in: no theorem applies here.
@@ -60,7 +67,7 @@ class ADMM(metrics.MetricSolver):
 
     def requirements(self) -> list[Requirement]:
         inside = (self.relaxation > 0) & (self.relaxation < 2)
-        return [*splitting.beta_requirements(self.beta), (inside, "relaxation must be in (0, 2)")]
+        return [*beta_requirements(self.beta), (inside, "relaxation must be in (0, 2)")]
 
 
 def admm(
@@ -92,7 +99,5 @@ def admm(
     """
     one_of("linear_solver", linear_solver, *linalg.METHODS)
     equilibrate = beta is None if equilibrate is None else bool(equilibrate)
-    solver = ADMM(
-        splitting.as_beta(beta), as_float("relaxation", relaxation), equilibrate, linear_solver
-    )
-    return splitting.with_rule(checked(solver), beta)
+    solver = ADMM(as_beta(beta), as_float("relaxation", relaxation), equilibrate, linear_solver)
+    return with_rule(checked(solver), beta)

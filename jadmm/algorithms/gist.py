@@ -8,16 +8,19 @@ general iterative shrinkage and thresholding algorithm for non-convex regularize
 problems".
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.algorithms import splitting
-from jadmm.losses.survey import survey
-from jadmm.problems import Composite, direct
+from jadmm.algorithms.beta import (
+    beta_requirements,
+)
+from jadmm.algorithms.coupling import require_composite
+from jadmm.losses.start_values import start_values
+from jadmm.problems import Composite, joint_prox
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, as_float, as_size, checked, one_of, optional_float
 from jadmm.utils.control import backtrack
@@ -26,7 +29,7 @@ from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, sums,
 MAX_TRIALS = 200
 
 
-class Memory(Pytree):
+class GISTState(Pytree):
     """What one step hands to the next.
 
     Attributes:
@@ -44,6 +47,16 @@ class Memory(Pytree):
     maps: Tree
 
 
+class Trial(NamedTuple):
+    """A candidate x⁺, with what is known there."""
+
+    x: Array
+    multiplier: tuple[Array, ...]
+    maps: Tree
+    objective: Array
+    gradient: Array
+
+
 class GIST(Solver):
     """See `gist`."""
 
@@ -58,7 +71,7 @@ class GIST(Solver):
 
     def _metric(self, problem: Composite, state: State) -> Array:
         """The diagonal that multiplies β."""
-        if self.equilibrate and direct.is_entrywise(problem):
+        if self.equilibrate and joint_prox.is_entrywise(problem):
             return state.units.curvature
         return jnp.ones((), problem.dtype)
 
@@ -66,14 +79,14 @@ class GIST(Solver):
         if x0 is not None:
             return super().init(problem, x0, key)
         state = self._unevaluated(problem, problem.initial_state())
-        return _evaluated(problem, state, *survey(problem.loss)[:2])
+        return _evaluated(problem, state, *start_values(problem.loss)[:2])
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         return _evaluated(problem, self._unevaluated(problem, state), *problem.smooth(state.x))
 
     def _unevaluated(self, problem: Composite, state: State) -> State:
-        splitting.require_composite("gist", problem)
-        if not problem.loss.smooth or direct.order(problem) is None:
+        require_composite("gist", problem)
+        if not problem.loss.smooth or joint_prox.order(problem) is None:
             cause = "terms with one joint proximal map" if problem.loss.smooth else "a gradient"
             raise TypeError(f"gist needs {cause}; use admm, ladmm or the default solver")
         typical = jnp.mean(state.units.curvature / self._metric(problem, state))
@@ -81,7 +94,9 @@ class GIST(Solver):
             typical = 2 * typical  # The gradient leans to the steep directions, above the mean.
         beta = typical if self.beta is None else jnp.asarray(self.beta, problem.dtype)
         recent, cautious = jnp.zeros(self.window, beta.dtype), jnp.zeros(3, beta.dtype)
-        memory = Memory(state.x, recent, beta, cautious, direct.init_memory(problem, state.x))
+        memory = GISTState(
+            state.x, recent, beta, cautious, joint_prox.init_memory(problem, state.x)
+        )
         return state.replace(beta=beta, memory=memory)
 
     def with_point(
@@ -90,52 +105,47 @@ class GIST(Solver):
         state = state.replace(x=x, z=z, multiplier=multiplier)
         return _evaluated(problem, state, *problem.smooth(x))
 
+    def trial(self, problem: Composite, state: State, beta: Array) -> tuple[Array, Trial]:
+        """The update at one β, and whether it is accepted."""
+        old, step = state.memory, 1 / (beta * self._metric(problem, state))
+        x, multiplier, maps = joint_prox.prox(
+            problem, state.x - step * old.gradient, step, old.maps
+        )
+        value, gradient = problem.smooth(x)
+        found = Trial(x, multiplier, maps, value + problem.penalty(x), gradient)
+        return self.accepts(state, step, found, 64 * epsilon(x)), found
+
+    def accepts(self, state: State, step: Array, found: Trial, rounding: Any) -> Array:
+        """The line search's test, for objectives whose relative error is `rounding`."""
+        move, reference = found.x - state.x, jnp.max(state.memory.recent)
+        length, bend = sums(move**2 / step, move * (found.gradient - state.memory.gradient))
+        lower = found.objective <= reference - self.sigma / 2 * length
+        # Near the solution rounding hides the decrease, but the gradients still show a short step.
+        hidden = (found.objective <= reference + rounding * abs(reference)) & (bend <= length)
+        return lower & jnp.isfinite(found.objective) | hidden | (length == 0) | jnp.isnan(reference)
+
     def step(self, problem: Composite, state: State) -> State:
         old, metric = state.memory, self._metric(problem, state)
         growth = jnp.asarray(self.factor, problem.dtype)
-        beta, (x, multiplier, maps, objective, gradient) = backtrack(
-            _trial, (self, problem, state), old.guess, growth, MAX_TRIALS
-        )
-        step, change = x - state.x, gradient - old.gradient
-        guess, cautious = self._guess(old, beta, metric, step, change)
-        recent = jnp.append(objective, old.recent[:-1])
-        residual = state.units.dual(change - beta * metric * step, gradient)
+        beta, new = backtrack(_trial, (self, problem, state), old.guess, growth, MAX_TRIALS)
+
+        move, change = new.x - state.x, new.gradient - old.gradient
+        guess, cautious = self._guess(old, beta, metric, move, change)
+        recent = jnp.append(new.objective, old.recent[:-1])
+        residual = state.units.dual(change - beta * metric * move, new.gradient)
         return state.replace(
-            x=x,
-            z=problem.split(x),
-            multiplier=multiplier,
+            x=new.x,
+            z=problem.split(new.x),
+            multiplier=new.multiplier,
             beta=beta,
             primal_residual=jnp.zeros_like(beta),
             dual_residual=jax.lax.stop_gradient(residual),
             count=state.count + 1,
-            memory=Memory(gradient, recent, guess, cautious, maps),
+            memory=GISTState(new.gradient, recent, guess, cautious, new.maps),
         )
 
-    def _step_size(self, problem: Composite, state: State, beta: Array) -> Array:
-        return 1 / (beta * self._metric(problem, state))
-
-    def _prox(self, problem: Composite, state: State, beta: Array, point: Array) -> tuple:
-        return direct.prox(problem, point, self._step_size(problem, state, beta), state.memory.maps)
-
-    def _smooth(self, problem: Any, state: State, beta: Array, x: Array) -> tuple[Array, Array]:
-        return problem.smooth(x)
-
-    def _rounding(self, state: State) -> Any:
-        """The relative error of the objectives that a trial compares."""
-        return 64 * epsilon(state.x)
-
-    def _accepts(
-        self, state: State, beta: Array, objective: Array, length: Array, bend: Array
-    ) -> Array:
-        """`length` is β‖x⁺ − x‖², and `bend` is ⟨x⁺ − x, ∇f(x⁺) − ∇f(x)⟩."""
-        reference = jnp.max(state.memory.recent)
-        lower = jnp.isfinite(objective) & (objective <= reference - self.sigma / 2 * length)
-        # Near the solution rounding hides the decrease, but the gradients still show a short step.
-        hidden = objective <= reference + self._rounding(state) * abs(reference)
-        return lower | (hidden & (bend <= length)) | (length == 0) | jnp.isnan(reference)
-
     def _guess(
-        self, old: Memory, beta: Array, metric: Array, step: Array, change: Array
+        self, old: GISTState, beta: Array, metric: Array, step: Array, change: Array
     ) -> tuple[Array, Array]:
         """The next search's first β, and the new `cautious`."""
         if self.rule in ("constant", "last"):
@@ -163,18 +173,11 @@ class GIST(Solver):
     def requirements(self) -> list[Requirement]:
         inside = (self.sigma > 0) & (self.sigma < 1)
         own = [above("factor", self.factor, 1), (inside, "sigma must be between 0 and 1")]
-        return splitting.beta_requirements(self.beta) + own
+        return beta_requirements(self.beta) + own
 
 
 def _trial(operands: tuple[GIST, Composite, State], beta: Array) -> tuple[Array, tuple]:
-    solver, problem, state = operands
-    x, old, step = state.x, state.memory.gradient, solver._step_size(problem, state, beta)
-    new, multiplier, maps = solver._prox(problem, state, beta, x - step * old)
-    value, gradient = solver._smooth(problem, state, beta, new)
-    objective = value + problem.penalty(new)
-    length, bend = sums((new - x) ** 2 / step, (new - x) * (gradient - old))
-    accepted = solver._accepts(state, beta, objective, length, bend)
-    return accepted, (new, multiplier, maps, objective, gradient)
+    return operands[0].trial(*operands[1:], beta)
 
 
 def _evaluated(problem: Composite, state: State, value: Array, gradient: Array) -> State:

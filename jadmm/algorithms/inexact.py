@@ -15,7 +15,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.algorithms import splitting
+from jadmm.algorithms.beta import (
+    as_beta,
+    beta_requirements,
+    with_penalty,
+    with_rule,
+)
+from jadmm.algorithms.coupling import coupling, measured, require_composite
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
@@ -25,7 +31,7 @@ from jadmm.utils.pytree import Pytree, Requirement, Tree, cast, norm, static, vd
 FORCING = 0.01  # An x-update ends early once its gradient has shrunk by this factor.
 
 
-class Memory(Pytree):
+class InexactState(Pytree):
     """The optimiser's state, if it carries over, and what each proximal map carries."""
 
     optimizer: Tree
@@ -42,35 +48,37 @@ class Inexact(Solver):
         return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        splitting.require_composite("inexact_admm", problem)
-        state = splitting.with_penalty(problem, state, self.beta, self.beta is None)
+        require_composite("inexact_admm", problem)
+        state = with_penalty(problem, state, self.beta, self.beta is None)
         fresh = cast(self._optimizer().init(state.x), problem.dtype)
         # L-BFGS compares each gradient with the last, which must be of the same function.
         kept = None if _holds(fresh, optax.ScaleByLBFGSState) else fresh
-        return state.replace(memory=Memory(kept, splitting.prox_memories(problem, state)))
+        return state.replace(memory=InexactState(kept, coupling(problem, state).memories(state.z)))
 
     def step(self, problem: Composite, state: State) -> State:
-        betas, images = problem.penalty_parameters(state), problem.split(state.x)
-        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
-        subgradients = splitting.ascend(state.multiplier, betas, images, z)
+        terms, images = coupling(problem, state), problem.split(state.x)
+        z, maps = terms.shrink(images, state.multiplier, state.memory.maps)
+        x, kept = self._update_x(problem, state, z)
+        multiplier = terms.ascend(state.multiplier, terms.images(x), z)
+
+        new = state.replace(x=x, z=z, multiplier=multiplier, memory=InexactState(kept, maps))
+        duals = terms.ascend(state.multiplier, images, z)
+        return measured(problem, new, terms.images(x), problem.smooth(x)[1], duals)
+
+    def _update_x(self, problem: Composite, state: State, z: tuple) -> tuple[Array, Tree]:
         # The default optimiser works in the problem's units; a user's in those of x.
         scale = jnp.sqrt(state.units.curvature) if self.optimizer is None else 1.0
 
         def lagrangian(scaled: Array) -> Array:
             x = scaled.astype(problem.dtype) / scale  # A line search may have widened it.
             value = problem.loss.value(x) if problem.loss.smooth else jnp.zeros((), x.dtype)
-            for image, copy, dual, beta in zip(
-                problem.split(x), z, state.multiplier, betas, strict=True
-            ):
+            parts = problem.split(x), z, state.multiplier, problem.penalty_parameters(state)
+            for image, copy, dual, beta in zip(*parts, strict=True):
                 value += vdot(image - copy, dual + beta / 2 * (image - copy))
             return value
 
         scaled, kept = self._minimize(lagrangian, state.x * scale, state.memory.optimizer)
-        x = scaled / scale
-        images = problem.split(x)
-        multiplier = splitting.ascend(state.multiplier, betas, images, z)
-        new = state.replace(x=x, z=z, multiplier=multiplier, memory=Memory(kept, maps))
-        return splitting.measured(problem, new, images, problem.smooth(x)[1], subgradients)
+        return scaled / scale, kept
 
     def _minimize(self, function: Any, x: Array, kept: Tree) -> tuple[Array, Tree]:
         optimizer, evaluate = self._optimizer(), jax.value_and_grad(function)
@@ -99,7 +107,7 @@ class Inexact(Solver):
         return Budget(max_iter=5000, check_every=10, patience=200)
 
     def requirements(self) -> list[Requirement]:
-        return [*splitting.beta_requirements(self.beta), at_least("steps", self.steps, 1)]
+        return [*beta_requirements(self.beta), at_least("steps", self.steps, 1)]
 
 
 def _holds(tree: Tree, kind: type) -> bool:
@@ -126,5 +134,5 @@ def inexact_admm(
     """
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be such as optax.adam(1e-2), got {optimizer!r}")
-    solver = Inexact(splitting.as_beta(beta), as_float("steps", steps), optimizer)
-    return splitting.with_rule(checked(solver), beta)
+    solver = Inexact(as_beta(beta), as_float("steps", steps), optimizer)
+    return with_rule(checked(solver), beta)

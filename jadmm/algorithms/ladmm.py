@@ -17,6 +17,7 @@ linear system, and can keep one term h, such as a set constraint, in the x-updat
     λ = λ + β(F x − z)
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +26,14 @@ from jax.typing import ArrayLike
 
 from jadmm import linalg
 from jadmm.algorithms import metric as metrics
-from jadmm.algorithms import splitting
+from jadmm.algorithms.beta import (
+    as_beta,
+    beta_requirements,
+    tied_curvature,
+    with_penalty,
+    with_rule,
+)
+from jadmm.algorithms.coupling import coupling, require_composite
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity
 from jadmm.problems import Composite
@@ -56,11 +64,10 @@ class LADMM(metrics.MetricSolver):
         return jnp.where(bound == 0, 1, bound)  # A loss that starts flat; zero could never grow.
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        splitting.require_composite("ladmm", problem)
+        require_composite("ladmm", problem)
         is_scalar = self.metric == "scalar"
-        state = splitting.with_penalty(
-            problem, state, self.beta, self.beta is None and not is_scalar, hold=True
-        )
+        equilibrate, curvature = self.beta is None and not is_scalar, tied_curvature(problem, state)
+        state = with_penalty(problem, state, self.beta, equilibrate, curvature)
         lipschitz = self._lipschitz(problem)
         delta = lipschitz if self.delta is None else jnp.asarray(self.delta, problem.dtype)
         if self.beta_from_bound:
@@ -70,21 +77,19 @@ class LADMM(metrics.MetricSolver):
             state = state.replace(beta=jnp.full_like(state.beta, bound))
         shift = delta if is_scalar or self.delta is not None else jnp.zeros_like(delta)
         metric = metrics.build(problem, state, self.metric, self.linear_solver, shift)
-        maps = splitting.prox_memories(problem, state)
-        return state.replace(memory=metrics.Memory(metric, maps, (lipschitz, delta)))
+        maps = coupling(problem, state).memories(state.z)
+        return state.replace(memory=metrics.MetricState(metric, maps, (lipschitz, delta)))
 
     def step(self, problem: Composite, state: State) -> State:
-        metric, betas = state.memory.metric, problem.penalty_parameters(state)
-        duals = splitting.ascend(state.multiplier, betas, problem.split(state.x), state.z)
-        x = state.x + metric.direction(problem, duals)
-        images, metric = problem.split(x), metric.evaluate(problem, x)
-        multiplier = splitting.ascend(state.multiplier, betas, images, state.z)
-        z, maps = splitting.shrink(problem, images, multiplier, betas, state.memory.maps)
+        terms, metric = coupling(problem, state), state.memory.metric
+        x, z, multiplier = state.x, state.z, state.multiplier
 
-        subgradients = splitting.ascend(multiplier, betas, images, z)
+        x = x + metric.direction(problem, terms.ascend(multiplier, terms.images(x), z))
+        multiplier = terms.ascend(multiplier, images := terms.images(x), z)
+        z, maps = terms.shrink(images, multiplier, state.memory.maps)
+
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        new = splitting.measured(problem, new, images, metric.gradient, subgradients)
-        return self.finish(problem, state, new, metric, maps)
+        return self.finish(problem, state, new, terms.ascend(multiplier, images, z), maps)
 
     def coordinates(self, problem: Composite, state: State) -> Tree:
         proximal = jnp.sqrt(state.memory.metric.shift) * state.x
@@ -104,7 +109,7 @@ class LADMM(metrics.MetricSolver):
         own = [above(name, value, 0) for name, value in given.items() if value is not None]
         if self.beta_from_bound and self.delta is not None and self.lipschitz is not None:
             own.append((self.delta > self.lipschitz / 2, "delta must exceed lipschitz/2"))
-        return splitting.beta_requirements(self.beta) + own
+        return beta_requirements(self.beta) + own
 
 
 class FullyLinearized(LADMM):
@@ -120,61 +125,56 @@ class FullyLinearized(LADMM):
             raise ValueError(f"keep must be a term with no operator, one of {direct}: {self.keep}")
         return self.keep
 
-    def _betas(self, problem: Composite, state: State) -> list[Array]:
-        """β for each split, and zero for the kept one."""
-        kept, betas = self._kept(problem), problem.penalty_parameters(state)
-        return [0 * beta if i == kept else beta for i, beta in enumerate(betas)]
+    def _pull(self, problem: Composite, duals: Sequence[Array]) -> Array:
+        """Σ Fᵢᵀ dualᵢ, over the terms other than h."""
+        kept = self._kept(problem)
+        return problem.pull(tuple(0 * d if i == kept else d for i, d in enumerate(duals)))
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         state = super().prepare(problem, state, key)
-        return self._with_norm(problem, state)
+        betas = problem.penalty_parameters(state)
 
-    def _with_norm(self, problem: Composite, state: State) -> State:
-        """Stores ‖Σ βᵢ Fᵢᵀ Fᵢ‖ and the β that it holds for."""
-        betas = self._betas(problem, state)
+        def gram(x: Array) -> Array:
+            return self._pull(problem, list(map(jnp.multiply, betas, problem.split(x))))
 
-        def coupling(x: Array) -> Array:
-            return problem.pull(tuple(b * u for b, u in zip(betas, problem.split(x), strict=True)))
-
-        constants = (*state.memory.constants, largest_eigenvalue(coupling, state.x), state.beta)
+        constants = (*state.memory.constants, largest_eigenvalue(gram, state.x), state.beta)
         return state.replace(memory=state.memory.replace(constants=constants))
 
     def _gamma(self, state: State) -> Array:
-        *_, norm, beta = state.memory.constants
+        *_, norm, beta = state.memory.constants  # ‖Σ βᵢ Fᵢᵀ Fᵢ‖, and the β that it holds for.
         gamma = state.memory.metric.shift + norm * jnp.max(state.beta / beta, initial=0)
         return jnp.where(gamma == 0, 1, gamma)
 
     def step(self, problem: Composite, state: State) -> State:
-        metric, betas = state.memory.metric, problem.penalty_parameters(state)
-        kept, gamma = self._kept(problem), self._gamma(state)
-        duals = list(splitting.ascend(state.multiplier, betas, problem.split(state.x), state.z))
-        if kept is not None:
-            duals[kept] = jnp.zeros_like(duals[kept])
-        x = point = state.x - (metric.gradient + problem.pull(tuple(duals))) / gamma
-        if kept is not None:
-            penalty, memory = problem.terms[kept].penalty, state.memory.maps[kept]
-            inside, memory = penalty.warm_prox(problem.penalized(point), 1 / gamma, memory)
-            x = problem.with_penalized(point, inside)
+        terms, gamma = coupling(problem, state), self._gamma(state)
+        duals = terms.ascend(state.multiplier, terms.images(state.x), state.z)
 
-        images, metric = problem.split(x), metric.evaluate(problem, x)
-        z, maps = splitting.shrink(problem, images, state.multiplier, betas, state.memory.maps)
-        multiplier = splitting.ascend(state.multiplier, betas, images, z)
-        if kept is not None:
-            z, maps = _put(z, kept, inside), _put(maps, kept, memory)
-            multiplier = _put(multiplier, kept, gamma * problem.penalized(point - x))
+        point = state.x - (state.memory.metric.gradient + self._pull(problem, duals)) / gamma
+        x, of_h = self._prox_of_h(problem, point, gamma, state.memory.maps)
+        z, maps = terms.shrink(images := terms.images(x), state.multiplier, state.memory.maps)
+        multiplier = terms.ascend(state.multiplier, images, z)
 
+        z, multiplier, maps = self._with_h(problem, (z, multiplier, maps), of_h)
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        new = splitting.measured(problem, new, images, metric.gradient, multiplier)
-        return self.finish(problem, state, new, metric, maps)
+        return self.finish(problem, state, new, multiplier, maps)
+
+    def _prox_of_h(self, problem: Composite, point: Array, gamma: Array, maps: tuple) -> tuple:
+        """The new x; and h's own z, λ and memory, if there is an h."""
+        if (i := self._kept(problem)) is None:
+            return point, None
+        point_of_h = problem.penalized(point)
+        z, memory = problem.terms[i].penalty.warm_prox(point_of_h, 1 / gamma, maps[i])
+        return problem.with_penalized(point, z), (z, gamma * (point_of_h - z), memory)
+
+    def _with_h(self, problem: Composite, parts: tuple, of_h: Any) -> tuple:
+        if (i := self._kept(problem)) is None:
+            return parts
+        return tuple((*p[:i], own, *p[i + 1 :]) for p, own in zip(parts, of_h, strict=True))
 
     def coordinates(self, problem: Composite, state: State) -> Tree:
         roots = map(jnp.sqrt, problem.penalty_parameters(state))
         parts = zip(roots, state.z, state.multiplier, strict=True)
         return jnp.sqrt(self._gamma(state)) * state.x, [(r * z, dual / r) for r, z, dual in parts]
-
-
-def _put(values: tuple, index: int, value: Any) -> tuple:
-    return (*values[:index], value, *values[index + 1 :])
 
 
 def row_bound(problem: Composite) -> Array:
@@ -227,7 +227,7 @@ def ladmm(
     if from_rows:
         one_of("lipschitz, as a string,", lipschitz, "rows")
     fields = (
-        splitting.as_beta(1.0 if from_bound else beta),
+        as_beta(1.0 if from_bound else beta),
         optional_float("delta", delta),
         optional_float("lipschitz", None if from_rows else lipschitz),
         from_bound,
@@ -246,4 +246,4 @@ def ladmm(
         if linearize_constraint
         else LADMM(*fields, linear_solver)
     )
-    return splitting.with_rule(checked(solver), beta)
+    return with_rule(checked(solver), beta)

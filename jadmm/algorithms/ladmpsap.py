@@ -16,15 +16,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.algorithms import splitting, sweeps
-from jadmm.algorithms.sweeps import MARGIN, Sweeping
-from jadmm.problems.block_units import positive
+from jadmm.algorithms import sweeps
+from jadmm.algorithms.beta import (
+    as_beta,
+    with_rule,
+)
+from jadmm.algorithms.sweeps import MARGIN, Local, Sweeping
+from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils.checks import above, as_float, at_least, checked, optional_float
-from jadmm.utils.pytree import Requirement, Tree, norm
-from jadmm.wrappers.base import Layer, peel
+from jadmm.utils.pytree import Requirement, Tree, norm, positive
+from jadmm.wrappers.base import innermost
+
+
+def update_block(block: Block, at: Local) -> tuple[Array, Tree, Array]:
+    """The second equation. Unless β is given, uneven columns may each have an ηᵢ of their own."""
+    tau = at.lipschitz + at.eta_beta
+    x, memory = block.penalty.warm_prox(at.x - at.gradient / tau, 1 / tau, at.memory)
+    return x, memory, tau
 
 
 class LADMPSAP(Sweeping):
@@ -49,7 +60,7 @@ class LADMPSAP(Sweeping):
 
     def step(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
-        state, sums = self.sweep(problem, state, 0, estimate)
+        state, sums = self.sweep(problem, state, 0, estimate, update_block)
         multiplier = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
         return self.finish(problem, state, multiplier, sums)
 
@@ -73,17 +84,16 @@ def ladmpsap(beta: Any = None, *, eta: ArrayLike | None = None) -> Solver:
     >>> from jadmm import wrappers
     >>> solver = wrappers.adaptive_penalty(ladmpsap(0.1), 10.0, threshold=1e-4)
     """
-    solver = LADMPSAP(splitting.as_beta(beta), optional_float("eta", eta))
-    return splitting.with_rule(checked(solver), beta)
+    solver = LADMPSAP(as_beta(beta), optional_float("eta", eta))
+    return with_rule(checked(solver), beta)
 
 
 class PaperRule(Rule):
     stationarity: Array
 
     def __call__(self, problem: Any, old: State, new: State) -> Array:
-        while isinstance(new.memory, Layer):
-            old, new = peel(old)[0], peel(new)[0]
-        if not isinstance(new.memory, sweeps.Memory):
+        old, new = innermost(old), innermost(new)
+        if not isinstance(new.memory, sweeps.SweepState):
             raise TypeError("ladmpsap_rule stops only ladmpsap and ladmap")
         feasible = norm(sweeps.residual(problem, new)) < self.tol * sweeps.data_size(problem, new)
         return feasible & (sweeps.stationarity(problem, old, new) < self.stationarity)

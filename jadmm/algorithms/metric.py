@@ -14,14 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import linalg
+from jadmm.algorithms.coupling import measured
 from jadmm.linalg.base import total_apply
-from jadmm.losses.base import Loss
+from jadmm.losses.base import Loss, remainder
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.gram import Gram
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, Tree, epsilon, static, vdot, where
+from jadmm.utils.pytree import Pytree, Tree, static, vdot, where
 
 REFRESH_SPACING = 200  # A Hessian is renewed after 1, 2, 4, … steps, and then this often.
 
@@ -92,9 +93,8 @@ def guard(
         return new, after
     step = new.x - old.x
     allowed = vdot(step, total_apply(before.grams, before.shift, step))
-    remainder = after.value - before.value - vdot(before.gradient, step)
-    noise = 16 * epsilon(step) * (abs(before.value) + vdot(abs(before.gradient), abs(old.x)))
-    failed = jax.lax.stop_gradient(~(remainder <= 0.75 * allowed + noise) | (allowed < -noise))
+    excess, noise = remainder(old.x, before.value, before.gradient, step, after.value)
+    failed = jax.lax.stop_gradient(~(excess <= 0.75 * allowed + noise) | (allowed < -noise))
     rejected = old.replace(count=new.count)
     new, after = where(
         failed, (rejected.replace(memory=None), before), (new.replace(memory=None), after)
@@ -116,7 +116,7 @@ def guard(
     return new, when(failed | (scheduled & bool(before.grams)), renew, after)
 
 
-class Memory(Pytree):
+class MetricState(Pytree):
     """The x-update's metric, what each proximal map carries, and the solver's constants."""
 
     metric: Metric
@@ -125,7 +125,7 @@ class Memory(Pytree):
 
 
 class MetricSolver(Solver):
-    """A solver whose memory is a `Memory`."""
+    """A solver whose memory is a `MetricState`."""
 
     def with_beta(self, problem: Composite, state: State, beta: Array) -> State:
         state = state.replace(beta=beta)
@@ -137,10 +137,10 @@ class MetricSolver(Solver):
         state = state.replace(x=x, z=z, multiplier=multiplier)
         return _with_metric(state, state.memory.metric.evaluate(problem, x))
 
-    def finish(
-        self, problem: Composite, old: State, new: State, metric: Metric, maps: Tree
-    ) -> State:
-        """Stores the new memory, once the metric has approved the step."""
+    def finish(self, problem: Composite, old: State, new: State, duals: tuple, maps: Tree) -> State:
+        """Measures a step, given some dualsᵢ ∈ ∂rᵢ(zᵢ), and keeps it if the metric approves."""
+        metric = old.memory.metric.evaluate(problem, new.x)
+        new = measured(problem, new, problem.split(new.x), metric.gradient, duals)
         new, metric = guard(problem, old, new, old.memory.metric, metric)
         return new.replace(memory=old.memory.replace(metric=metric, maps=maps))
 

@@ -1,35 +1,32 @@
-"""What `ladmap` and `ladmpsap` share: linearised updates of many blocks at once.
+"""The bookkeeping of `ladmap` and `ladmpsap`, which update many blocks at once.
 
-A sweep takes some of the blocks from one estimate λ̂ of the multiplier:
-
-    xᵢ = prox of hᵢ/τᵢ at xᵢ − (∇gᵢ(xᵢ) + Aᵢᵀλ̂)/τᵢ,    τᵢ = Lᵢ + ηᵢβ
-
-A step is one sweep or two. The copy of a block with a set is one more block, whose h is the set.
-Unless β is given, an entrywise hᵢ on uneven columns gets an ηᵢ for each entry.
+A sweep applies a block's update to some of the blocks, from one estimate λ̂ of the multiplier. The
+copy of a block with a set is one more block, whose h is the set.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.problems import block_columns
-from jadmm.problems.block_units import positive, squares
+from jadmm.optimality import block_columns
+from jadmm.optimality.block_scales import squares
 from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above
-from jadmm.utils.pytree import Pytree, Requirement, Tree, norm, ratio, vdot
+from jadmm.utils.pytree import Pytree, Requirement, Tree, norm, positive, ratio, vdot
 
 MARGIN = 1.02  # By which η exceeds the theorems' bounds.
 DECAY = 0.98  # Of a tracked L, in each step.
 
 
-class Memory(Pytree):
+class SweepState(Pytree):
     """What a sweeping solver carries between steps.
 
     Attributes:
@@ -47,6 +44,20 @@ class Memory(Pytree):
     gradients: tuple[Array | None, ...]
     maps: tuple[Tree, ...]
     own: Tree
+
+
+class Local(NamedTuple):
+    """What one block's update reads: xᵢ, ∇gᵢ(xᵢ) + Aᵢᵀλ̂, Lᵢ, ηᵢβ and its map's memory."""
+
+    x: Array
+    gradient: Array
+    lipschitz: Array
+    eta_beta: Array
+    memory: Tree
+
+
+# Gives the block's new x, its map's memory, and τᵢ.
+Update = Callable[[Block, Local], tuple[Array, Tree, Array]]
 
 
 class Sweeping(Solver):
@@ -77,7 +88,7 @@ class Sweeping(Solver):
         scaling, eta, own = self.metric(*jax.lax.stop_gradient((problem, state)))
         beta = state.units.force / positive(state.units.size) if self.beta is None else self.beta
         maps = problem.each(lambda block, own, _: block.penalty.init_memory(*own), state.x)
-        memory = Memory(eta, (), state.units.lipschitz, (), maps, own)
+        memory = SweepState(eta, (), state.units.lipschitz, (), maps, own)
         state = state.replace(beta=jnp.asarray(beta, problem.dtype), scaling=scaling, memory=memory)
         return self.with_point(problem, state, state.x, state.z, state.multiplier)
 
@@ -95,7 +106,7 @@ class Sweeping(Solver):
         return state.replace(x=tuple(x), z=tuple(z), multiplier=tuple(multiplier), memory=memory)
 
     def sweep(
-        self, problem: Separable, state: State, index: int, duals: Sequence[Array]
+        self, problem: Separable, state: State, index: int, duals: Sequence[Array], update: Update
     ) -> tuple[State, Tree]:
         """Updates one sweep's blocks; also returns the sums that `finish` needs."""
         memory, units, rows = state.memory, state.units, len(problem.b)
@@ -108,7 +119,7 @@ class Sweeping(Solver):
             scales = lipschitz[k], memory.eta[k] * state.beta, units.gains[k], units.columns[k]
             own = x[k], gradients[k], maps[k], normals[k], scales
             (x[k], gradients[k], maps[k]), (images, terms) = problem.stacks[k].map(
-                _update, own, tuple(duals[:rows])
+                functools.partial(_apply, update), own, tuple(duals[:rows])
             )
             pushed.append(images)
             sums.append(terms)
@@ -154,10 +165,11 @@ class Sweeping(Solver):
         return [(np.ndim(self.beta) == 0, "beta must be a number"), above("beta", self.beta, 0)]
 
 
-def _update(block: Block, own: Any, duals: Sequence[Array]) -> tuple[Any, Any]:
-    old, gradient, memory, normal, (lipschitz, stiffness, gain, columns) = own
-    pulled, tau = block.pull(duals), lipschitz + stiffness * columns**2
-    x, memory = block.penalty.warm_prox(old - add(pulled, gradient, normal) / tau, 1 / tau, memory)
+def _apply(update: Update, block: Block, own: Any, duals: Sequence[Array]) -> tuple[Any, Any]:
+    old, gradient, memory, normal, (lipschitz, eta_beta, gain, columns) = own
+    pulled = block.pull(duals)
+    local = Local(old, add(pulled, gradient, normal), lipschitz, eta_beta * columns**2, memory)
+    x, memory, tau = update(block, local)
     images = block.push(x)
     if columns.ndim:
         move, pulled = tau * (x - old) / columns, pulled / columns

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import wrappers
-from jadmm.algorithms import projected
-from jadmm.algorithms.ladmap import Alternating
+from jadmm.default import projected
+from jadmm.default.alternating import Alternating
 from jadmm.problems import Problem
 from jadmm.problems.separable import Separable
 from jadmm.state import Solver, State

@@ -1,31 +1,28 @@
 """The default solver of a composite problem. docs/choosing.md describes the choice for users."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
-from jadmm.algorithms import working_set
 from jadmm.algorithms.admm import admm
-from jadmm.algorithms.annealing import annealing
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.algorithms.multistart import FIRST_BETAS, MultiStart, Rescue
-from jadmm.algorithms.newton.dual import DualNewton
-from jadmm.algorithms.newton.multipliers import NewtonMultipliers
-from jadmm.algorithms.newton.successive import Successive, convexified
-from jadmm.algorithms.primal_dual import PrimalDual
-from jadmm.algorithms.rough import roughened
-from jadmm.algorithms.switching import Switch
+from jadmm.default import working_set
+from jadmm.default.annealing import annealing
+from jadmm.default.mixed_precision import MixedPrecisionGIST
+from jadmm.default.multistart import FIRST_BETAS, MultiStart, Rescue
+from jadmm.default.newton.dual import DualNewton
+from jadmm.default.newton.multipliers import NewtonMultipliers
+from jadmm.default.newton.successive import Successive, convexified
+from jadmm.default.primal_dual import PrimalDual
+from jadmm.default.switching import Switch
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.differences import Gradient
 from jadmm.operators.gram import Gram
-from jadmm.penalties.groups import L21, Segments
-from jadmm.penalties.nonconvex import Cusp
-from jadmm.penalties.sets import L2Ball, Simplex
-from jadmm.problems import Composite, direct
+from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
 from jadmm.wrappers import anderson, spectral
 
@@ -34,6 +31,7 @@ CHEAP_ORDER = 320
 # Up to this many numbers in the problem, exploring runs take a fraction of a second.
 CHEAP_DATA = 2**18
 CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
+BRIEF_WORK = 2**30  # Steps times entries of a dense X: about half a second of `gist`.
 NEWTON_STEPS = 100
 WORKING_SETS = 24  # Enough to grow to any capacity, and then gain ten digits.
 ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
@@ -46,7 +44,7 @@ class Method(NamedTuple):
     steps: int
     is_newton: bool = False
 
-    def on_models(self) -> Solver:
+    def on_models(self) -> Successive:
         return Successive(self.solver, self.steps, isinstance(self.solver, NewtonMultipliers))
 
 
@@ -67,6 +65,17 @@ def for_composite(problem: Composite) -> Solver:
     )
 
 
+def brief_steps(problem: Any) -> int:
+    """The steps before the default's first handover if they need no pause, else zero."""
+    if not isinstance(problem, Composite) or not problem.convex:
+        return 0
+    (cheap, robust), design = _methods(problem), problem.loss.design_operator
+    if robust is None or not isinstance(cheap.solver, MixedPrecisionGIST):
+        return 0
+    work = cheap.steps * design.shape[0] * problem.like.size
+    return cheap.steps if work <= BRIEF_WORK else 0
+
+
 def _for_nonconvex(problem: Composite) -> Solver:
     z = jax.eval_shape(lambda: problem.split(problem.loss.start()))
     pairs = list(zip(problem.splits, z, strict=True))
@@ -76,10 +85,10 @@ def _for_nonconvex(problem: Composite) -> Solver:
     terms = convexified(problem, problem.split(problem.loss.start()))[0]
     convex = problem.replace(terms=terms)
     cheap, robust = _methods(convex)
-    has_cusp = any(isinstance(term.penalty, Cusp) for term in problem.terms)
-    # These first-order methods are quick only to a rough accuracy, which many models outgrow.
+    has_cusp = any(term.penalty.has_cusp for term in problem.terms)
+    # These first-order methods are quick only to a low accuracy, which many models outgrow.
     is_slow = isinstance(cheap.solver, PrimalDual) or not problem.loss.smooth
-    is_slow |= has_cusp and direct.order(convex) is None  # So is ADMM on rows pinned to zero.
+    is_slow |= has_cusp and joint_prox.order(convex) is None  # So is ADMM on rows pinned to zero.
     if robust is not None and is_slow:
         cheap, robust = robust, None
     is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
@@ -97,7 +106,7 @@ def _for_nonconvex(problem: Composite) -> Solver:
 
 
 def _has_cheap_factor(problem: Composite) -> bool:
-    design, size = getattr(problem.loss, "design", None), problem.like.size
+    design, size = problem.loss.design_operator, problem.like.size
     order = min(design.shape[0], size) if isinstance(design, Dense) else size
     return order**2 * size <= CHEAP_FACTOR
 
@@ -113,7 +122,7 @@ def _has_convex_models(problem: Composite) -> bool:
 def _methods(problem: Composite) -> tuple[Method, Method | None]:
     """The method to start with, and the one to fall back on, for convex terms."""
     cheap = _first_order(problem)
-    if _is_denoising(problem) and direct.order(problem) is not None:
+    if _is_denoising(problem) and joint_prox.order(problem) is not None:
         return cheap, None  # One proximal step solves it.
     newton, order = _newton(problem)
     if newton is not None and order <= CHEAP_ORDER:
@@ -127,11 +136,11 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
 
 
 def _first_order(problem: Composite) -> Method:
-    if problem.loss.smooth and direct.order(problem) is not None:
-        rule = "adaptive" if direct.is_entrywise(problem) else "barzilai_borwein"
-        is_matrix = isinstance(getattr(problem.loss, "design", None), Dense)
+    if problem.loss.smooth and joint_prox.order(problem) is not None:
+        rule = "adaptive" if joint_prox.is_entrywise(problem) else "barzilai_borwein"
+        is_matrix = isinstance(problem.loss.design_operator, Dense)
         solver = gist(rule=rule, equilibrate=True)
-        return Method(roughened(solver) if is_matrix else solver, 300)
+        return Method(MixedPrecisionGIST(**vars(solver)) if is_matrix else solver, 300)
     operators = [term.operator for term in problem.terms]
     on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
     if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
@@ -150,7 +159,7 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
     """The Newton method that fits, if any, and the order of the matrix that it factors."""
     loss, like = problem.loss, problem.like
     penalties = [term.penalty for term in problem.terms]
-    simple = all(p.entrywise or isinstance(p, L21 | Segments | L2Ball | Simplex) for p in penalties)
+    simple = all(p.entrywise or p.semismooth for p in penalties)
     if not simple or not _has_convex_models(problem):
         return None, 0
     design = loss.design if isinstance(loss, LinearModel) else None
@@ -166,8 +175,8 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
 
 def _has_dual(problem: Composite) -> bool:
     """Whether `DualNewton` fits the loss's quadratic models."""
-    is_matrix = isinstance(getattr(problem.loss, "design", None), Matrix) and problem.like.ndim == 1
-    return is_matrix and problem.loss.smooth and direct.order(problem) is not None
+    is_matrix = isinstance(problem.loss.design_operator, Matrix) and problem.like.ndim == 1
+    return is_matrix and problem.loss.smooth and joint_prox.order(problem) is not None
 
 
 def _is_denoising(problem: Composite) -> bool:

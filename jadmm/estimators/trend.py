@@ -22,7 +22,7 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
-from jadmm.algorithms.newton.multipliers import NewtonMultipliers
+from jadmm.default.newton.multipliers import NewtonMultipliers
 from jadmm.estimators import common
 from jadmm.operators.base import Operator
 from jadmm.operators.conversion import to_scipy

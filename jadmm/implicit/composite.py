@@ -13,9 +13,10 @@ from jadmm.implicit.conditions import Conditions, Contact, Unknown, contact
 from jadmm.linalg.iterative import ConjugateGradients
 from jadmm.operators.base import Identity, Operator
 from jadmm.operators.gram import Gram
+from jadmm.optimality.certificate import certificate_step
+from jadmm.optimality.scales import Units, floor_share
 from jadmm.penalties.base import Penalty
 from jadmm.problems import Composite
-from jadmm.problems.optimality import Units, certificate_step, floor_share
 from jadmm.utils.pytree import epsilon
 
 

@@ -13,13 +13,13 @@ from jax import Array
 
 from jadmm.implicit.conditions import Conditions, Contact, Unknown, change, contact
 from jadmm.operators.base import Identity, along_rows
+from jadmm.optimality.block_scales import Units, squares
+from jadmm.optimality.scales import floor_share, geometric_mean
 from jadmm.penalties.base import Penalty
-from jadmm.problems.block_units import Units, positive, squares
 from jadmm.problems.blocks import Block
-from jadmm.problems.optimality import floor_share, geometric_mean
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import Stack, add
-from jadmm.utils.pytree import Pytree, Tree, static, vdot
+from jadmm.utils.pytree import Pytree, Tree, positive, static, vdot
 
 # Where blocks hold one entry twice over, their multipliers are not unique, and the system is
 # singular and consistent only to the solve's accuracy. This much give picks the least multipliers.

@@ -1,4 +1,7 @@
-"""L D Lᵀ factors of banded matrices, in time and memory linear in the size."""
+"""L D Lᵀ factors of banded matrices, in time and memory linear in the size.
+
+`lax.linalg.tridiagonal_solve` takes one bandwidth, and keeps no factor for the next solve.
+"""
 
 from collections.abc import Sequence
 

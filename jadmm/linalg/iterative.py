@@ -41,7 +41,11 @@ class ConjugateGradients(Factor):
 def conjugate_gradients(
     apply: Map, precondition: Map, rhs: Array, tolerance: float, max_iter: int
 ) -> Array:
-    """Solves from zero, until the preconditioned residual has fallen by `tolerance`."""
+    """Solves from zero, until the preconditioned residual has fallen by `tolerance`.
+
+    `jax.scipy.sparse.linalg.cg` would divide by zero on a singular matrix, and test the residual
+    in a norm that depends on the units of x.
+    """
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, direction, size, count = carry

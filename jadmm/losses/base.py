@@ -11,7 +11,7 @@ from jadmm.operators.base import Identity
 from jadmm.operators.gram import Gram
 from jadmm.penalties.base import Term
 from jadmm.utils.checks import as_float
-from jadmm.utils.pytree import Pytree, Tree
+from jadmm.utils.pytree import Pytree, Tree, epsilon, vdot
 from jadmm.utils.shapes import shape_of
 from jadmm.utils.spectrum import largest_eigenvalue
 
@@ -27,7 +27,9 @@ class Loss(Pytree):
         convex: False if the loss may be nonconvex.
         quadratic: True if the Hessian is constant.
         bounded: True if `curvature` lies above every Hessian.
+        is_nonnegative: True if the loss is known never to be negative.
         has_intercept: True if the variable's last row is not penalised.
+        design_operator: X, for the built-in losses of a linear model; else None.
 
     >>> class LogCosh(Loss):
     ...     y: jax.Array
@@ -43,6 +45,8 @@ class Loss(Pytree):
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     bounded: ClassVar[bool] = False
+    is_nonnegative: ClassVar[bool] = False
+    design_operator: ClassVar[Any] = None
 
     @property
     def has_intercept(self) -> bool:
@@ -108,3 +112,14 @@ def conform(name: str, value: Any, like: Any) -> Array:
     if array.shape != like.shape:
         raise ValueError(f"{name} must have shape {like.shape}, got {array.shape}")
     return jnp.asarray(array, like.dtype)
+
+
+def remainder(
+    x: Array, value: Array, gradient: Array, step: Array, after: Array
+) -> tuple[Array, Array]:
+    """f(x + step) − f(x) − ⟨∇f(x), step⟩, with `after` for the first term, and its rounding error.
+
+    A step is safe if that is within the quadratic term of the model that chose it.
+    """
+    noise = 16 * epsilon(x) * (abs(value) + vdot(abs(gradient), abs(x)))
+    return after - value - vdot(gradient, step), noise

@@ -53,6 +53,8 @@ class LinearModel(Loss):
     convex = property(lambda self: self.pointwise.convex)  # type: ignore[assignment]
     quadratic = property(lambda self: self.pointwise.quadratic)  # type: ignore[assignment]
     bounded = property(lambda self: self.pointwise.bound is not None)  # type: ignore[assignment]
+    is_nonnegative = property(lambda self: self.pointwise.nonnegative)  # type: ignore[assignment]
+    design_operator = property(lambda self: self.design)
 
     @property
     def has_intercept(self) -> bool:

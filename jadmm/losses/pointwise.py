@@ -22,6 +22,7 @@ class Pointwise(Pytree):
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     binary: ClassVar[bool] = False
+    nonnegative: ClassVar[bool] = True
     bound: ClassVar[float | None] = None
 
     def value(self, t: Array, y: Array) -> Array:
@@ -114,6 +115,8 @@ class Huber(Pointwise):
 
 
 class Poisson(Pointwise):
+    nonnegative = False
+
     def value(self, t: Array, y: Array) -> Array:
         return jnp.exp(t) - y * t
 

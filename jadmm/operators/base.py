@@ -1,5 +1,6 @@
 """The linear operator contract, and the operators that its algebra produces."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
@@ -119,9 +120,7 @@ class Operator(Pytree):
         return cast(self, x.dtype).apply(x)
 
     def __rmatmul__(self, matrix: Any) -> "Operator":
-        from jadmm.operators.conversion import as_operator  # That module builds on this one.
-
-        return compose(as_operator(matrix, name="the matrix left of @"), self)
+        return compose(converted(matrix, name="the matrix left of @"), self)
 
     def __mul__(self, factor: Any) -> "Operator":
         factor = as_float("the factor of an operator", factor)
@@ -266,6 +265,12 @@ class Composed(Operator):
             return None
         first, second = (jnp.append(i, like.size)[picked[0]] for i in links)
         return first, second
+
+
+@functools.singledispatch
+def converted(matrix: Any, *, name: str) -> Operator:
+    """A matrix as an operator. `conversion`, which builds on this module, registers the rule."""
+    raise NotImplementedError
 
 
 def compose(outer: Operator, inner: Operator) -> Operator:

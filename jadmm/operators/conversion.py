@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jadmm.operators.base import Identity, Operator
+from jadmm.operators.base import Identity, Operator, converted
 from jadmm.operators.dense import Dense, Right
 from jadmm.operators.differences import as_shape
 from jadmm.operators.sparse import coordinates, from_sparse, is_sparse
@@ -79,6 +79,7 @@ def from_function(f: Callable[[Tree], Array], x0: Tree) -> Operator:
     return operator
 
 
+@converted.register(object)
 def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
     """Converts a matrix: a nested list, NumPy, pandas, JAX, or a SciPy or JAX sparse matrix.
 

@@ -25,6 +25,11 @@ class Penalty(Pytree):
         convex: False for a nonconvex penalty, which solvers then treat with more care.
         entrywise: True for a sum over entries; `prox` then takes a step for each entry too.
         constraint: True for the indicator of a set; `prox` is then the projection.
+        smooth_off_zero: True if the gradient of `value` holds at every nonzero entry.
+        has_kink: True for a sum of norms, whose map gives exact zeros.
+        has_cusp: True if the slope at zero is infinite.
+        semismooth: True if the derivative of `prox` is cheap enough for Newton's method, as
+            that of any entrywise penalty is.
 
     >>> class PositivePart(Penalty):
     ...     w: float
@@ -40,6 +45,10 @@ class Penalty(Pytree):
     convex: ClassVar[bool] = True
     entrywise: ClassVar[bool] = False
     constraint: ClassVar[bool] = False
+    smooth_off_zero: ClassVar[bool] = False
+    has_kink: ClassVar[bool] = False
+    has_cusp: ClassVar[bool] = False
+    semismooth: ClassVar[bool] = False
 
     __array_ufunc__ = None
 

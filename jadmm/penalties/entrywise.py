@@ -16,7 +16,7 @@ class Magnitude(Penalty):
 
     w: Array
 
-    entrywise = True
+    entrywise = smooth_off_zero = True
 
     def profile(self, t: Array) -> Array:
         """φ(t)."""
@@ -45,6 +45,8 @@ def soft(t: Array, threshold: Array) -> Array:
 
 
 class L1(Magnitude):
+    has_kink = True
+
     def profile(self, t: Array) -> Array:
         return self.w * t
 

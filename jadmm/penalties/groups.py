@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jadmm.linalg.iterative import conjugate_gradients
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.selection import Select
 from jadmm.penalties.base import Penalty, Term, check_broadcast, follows_input
@@ -32,6 +33,8 @@ def _shrinkage(squares: Array, threshold: Array) -> Array:
 class L21(Penalty):
     w: Array
     axis: int | tuple[int, ...] = static()
+
+    smooth_off_zero = has_kink = semismooth = True
 
     def squares(self, x: Array) -> Array:
         self.lifted(x.shape)  # Checks the axis and the weights.
@@ -67,6 +70,8 @@ class Segments(Penalty):
 
     w: Array
     labels: Array
+
+    smooth_off_zero = has_kink = semismooth = True
 
     def squares(self, x: Array) -> Array:
         rows = (x * x).reshape(len(x), -1).sum(axis=1)
@@ -168,7 +173,7 @@ def _overlapping_jvp(overlap: int, primals: tuple, tangents: tuple) -> tuple[Arr
         return jnp.where(pinned, x, x + step * slope(jnp.where(pinned, 0, x)) - v)
 
     def solve(apply: Any, rhs: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(apply, rhs, tol=8 * epsilon(v))[0]
+        return conjugate_gradients(apply, lambda r: r, rhs, 8 * epsilon(v), 10 * v.size)
 
     data = term.penalty.w, v, step
     _, push = jax.jvp(functools.partial(condition, x), data, (tangents[0].penalty.w, *tangents[1:]))

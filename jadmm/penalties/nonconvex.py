@@ -51,6 +51,8 @@ class Concave(Magnitude):
 class Cusp(Concave):
     """A concave penalty with an infinite slope at zero."""
 
+    has_cusp = True
+
     def long_step(self) -> Array:
         return jnp.full_like(self.w, jnp.inf)  # Its map jumps at every step, so none is special.
 

@@ -1,4 +1,7 @@
-"""Constraints: indicators of convex sets, whose proximal map is the projection."""
+"""Constraints: indicators of convex sets, whose proximal map is the projection.
+
+Those of `optax.projections` halve the derivative on a bound, or make it NaN at zero.
+"""
 
 import math
 
@@ -61,6 +64,8 @@ class Box(Constraint):
 class L2Ball(Constraint):
     r: Array
 
+    semismooth = True
+
     def contains(self, x: Array) -> Array:
         return norm(x) <= self.r * (1 + rounding(x))
 
@@ -74,6 +79,8 @@ class L2Ball(Constraint):
 
 
 class Simplex(Constraint):
+    semismooth = True
+
     def contains(self, x: Array) -> Array:
         return jnp.all(x >= 0) & (abs(jnp.sum(x) - 1) <= rounding(x))
 

@@ -1,4 +1,4 @@
-"""What is solved, and the test of whether a point solves it."""
+"""What is solved. The `optimality` package says whether a point solves it."""
 
 from jadmm.problems.base import Problem
 from jadmm.problems.composite import Composite, composite

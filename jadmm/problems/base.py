@@ -1,6 +1,8 @@
 """What the driver needs from a problem."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -78,10 +80,10 @@ class Problem(Pytree):
         """Gives the state's point its exact structure, unless it is `exact`, and measures it.
 
         The result depends on the data and on the state's point and units alone. It never relies
-        on the solver's being right. If the residuals are within `tol`, dearer tests may follow
+        on the solver's being right. If the residuals are within `tol`, costlier tests may follow
         and raise them.
         """
-        raise NotImplementedError
+        return criteria(self).certify(self, state, exact, tol)
 
     def is_better(self, found: Certificate, other: Certificate, tol: Array) -> Array:
         """Whether `found` is the one to return if neither converges."""
@@ -89,13 +91,32 @@ class Problem(Pytree):
 
     def infeasible(self, state: State) -> Array:
         """Whether the state's constraint residual shows that no point meets the constraints."""
-        return jnp.asarray(False)
+        return criteria(self).infeasible(self, state)
 
 
-def blank_state(
-    x: Tree, z: Tree, multiplier: Tree, scaling: Tree, units: Tree, dtype: Any
-) -> State:
-    """A state that has taken no step."""
-    unknown = jnp.full((), jnp.inf, dtype)
-    count = jnp.zeros((), jnp.int32)
-    return State(x, z, multiplier, jnp.ones((), dtype), scaling, unknown, unknown, count, units)
+class Criteria(NamedTuple):
+    """How the points of one kind of problem are judged. Each function takes the problem first."""
+
+    units: Callable[..., Tree]
+    certify: Callable[..., Certificate]
+    infeasible: Callable[..., Array]
+
+
+@functools.singledispatch
+def criteria(problem: Problem) -> Criteria:
+    """Those that the `optimality` package has registered for the problem's class."""
+
+    def missing(*_: Any) -> Any:
+        raise NotImplementedError(f"{type(problem).__name__} must define certify")
+
+    return Criteria(missing, missing, lambda *_: jnp.asarray(False))
+
+
+def blank_state(problem: Problem, x0: Tree, start: Tree, sides: tuple) -> State:
+    """`Problem.initial_state`, given the default start and any constraints' right-hand sides."""
+    if x0 is not None:
+        start = x0.variable if isinstance(x0, Packed) else problem.pack(x0)
+    z, units = problem.split(start), criteria(problem).units(problem, None if x0 is None else start)
+    duals, one = tuple(map(jnp.zeros_like, (*sides, *z))), jnp.ones((), problem.dtype)
+    unknown, count = jnp.full_like(one, jnp.inf), jnp.zeros((), jnp.int32)
+    return State(start, z, duals, one, (one,) * len(duals), unknown, unknown, count, units)

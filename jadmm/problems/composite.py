@@ -11,8 +11,7 @@ from jadmm.losses.base import Loss
 from jadmm.operators.base import Identity, compose
 from jadmm.operators.intercept import Leading
 from jadmm.penalties.base import Penalty, Term, check_broadcast
-from jadmm.problems import optimality, structure
-from jadmm.problems.base import Certificate, Packed, Problem, blank_state
+from jadmm.problems.base import Certificate, Problem, blank_state
 from jadmm.state import State
 from jadmm.utils.checks import check_small
 from jadmm.utils.pytree import Tree, cast, epsilon
@@ -91,14 +90,7 @@ class Composite(Problem):
         return self.loss.unpack(variable)
 
     def initial_state(self, x0: Tree = None) -> State:
-        if isinstance(x0, Packed):
-            x = x0.variable
-        else:
-            x = self.loss.start() if x0 is None else self.pack(x0)
-        z = self.split(x)
-        scaling = tuple(jnp.ones((), x.dtype) for _ in z)
-        units = optimality.units(self, None if x0 is None else x)
-        return blank_state(x, z, tuple(map(jnp.zeros_like, z)), scaling, units, x.dtype)
+        return blank_state(self, x0, self.loss.start(), ())
 
     def penalty_parameters(self, state: State) -> tuple[Array, ...]:
         """β times the scaling, for each split."""
@@ -118,13 +110,6 @@ class Composite(Problem):
 
         return distances(old.z, new.z, 1), distances(old.multiplier, new.multiplier, -1)
 
-    def certify(self, state: State, exact: bool = False, tol: Any = None) -> Certificate:
-        if exact:
-            x = structure.project(self, state.x)
-        else:
-            x = structure.restore(self, state.x, structure.settled(self, state))
-        return optimality.certify(self, x, state.multiplier, state.units, tol)
-
     def is_better(self, found: Certificate, other: Certificate, tol: Array) -> Array:
         closer = super().is_better(found, other, tol)
         if any(t.penalty.constraint and not isinstance(t.operator, Identity) for t in self.terms):
@@ -133,9 +118,6 @@ class Composite(Problem):
         margin = jnp.maximum(tol, 100 * epsilon(tol)) * abs(found.objective)
         differs = abs(found.objective - other.objective) > margin
         return jnp.where(differs, found.objective < other.objective, closer)
-
-    def infeasible(self, state: State) -> Array:
-        return optimality.infeasible(self, state)
 
 
 def composite(loss: Loss, *terms: Penalty | Term) -> Composite:

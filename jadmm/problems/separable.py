@@ -12,13 +12,12 @@ from jax.sharding import Mesh
 
 from jadmm.losses.base import conform
 from jadmm.operators.base import along_rows
-from jadmm.problems import block_optimality, block_units
-from jadmm.problems.base import Certificate, Packed, Problem, blank_state
+from jadmm.problems.base import Problem, blank_state
 from jadmm.problems.blocks import Block
 from jadmm.problems.stacks import Blocks, Stack, add, stack
 from jadmm.state import State
 from jadmm.utils.checks import as_float, checked, finite
-from jadmm.utils.pytree import Requirement, Shape, Tree, cast, is_floating, vdot
+from jadmm.utils.pytree import Requirement, Shape, Tree, cast, is_floating, positive, vdot
 from jadmm.utils.sharding import automatic
 
 Variable = tuple[Array, ...]
@@ -121,15 +120,7 @@ class Separable(Problem):
         return self.each(lambda block, *_: block.origin(self.dtype))
 
     def initial_state(self, x0: Tree = None) -> State:
-        if isinstance(x0, Packed):
-            x = x0.variable
-        else:
-            x = self.origin() if x0 is None else self.pack(x0)
-        z = self.split(x)
-        multiplier = tuple(map(jnp.zeros_like, (*self.b, *z)))
-        scaling = tuple(jnp.ones((), self.dtype) for _ in multiplier)
-        units = block_units.units(self, None if x0 is None else x)
-        return blank_state(x, z, multiplier, scaling, units, self.dtype)
+        return blank_state(self, x0, self.origin(), self.b)
 
     def split(self, variable: Variable) -> tuple[Array, ...]:
         return tuple(
@@ -137,9 +128,13 @@ class Separable(Problem):
             for k in self.copied
         )
 
+    def gains(self, norms: Sequence[Array], weights: Any) -> tuple[Array, ...]:
+        """√(Σⱼ wⱼ‖Aᵢⱼ‖²) for each block i, given the ‖Aᵢⱼ‖² and a weight for each constraint j."""
+        return tuple(jnp.sqrt(positive(norm @ jnp.asarray(weights, self.dtype))) for norm in norms)
+
     def _scaled(self, state: State, x: Tree, z: Tree, multiplier: Tree) -> tuple[Tree, Tree]:
         """A primal and a dual point, in the units that β relates."""
-        gains = block_units.gains(self, state.units.norms, state.scaling[: len(self.b)])
+        gains = self.gains(state.units.norms, state.scaling[: len(self.b)])
         roots = tuple(map(jnp.sqrt, state.scaling))
         parts = zip(gains, state.units.columns, x, strict=True)
         primal = [along_rows(gain, part) * along_rows(c, part) * part for gain, c, part in parts]
@@ -157,12 +152,6 @@ class Separable(Problem):
         # A slack block only mirrors the moves of the others, which would then count twice.
         primal = [part for k, part in enumerate(primal) if k not in self.slacks.values()] or primal
         return jnp.sqrt(vdot(primal, primal)), jnp.sqrt(vdot(dual, dual))
-
-    def certify(self, state: State, exact: bool = False, tol: Any = None) -> Certificate:
-        return block_optimality.certify(self, state.x, state.multiplier, state.units)
-
-    def infeasible(self, state: State) -> Array:
-        return block_optimality.infeasible(self, state)
 
     def requirements(self) -> list[Requirement]:
         return [finite("b", b) for b in self.b]

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.algorithms.newton.successive import convexified
+from jadmm.default.newton.successive import convexified
 from jadmm.losses import squared_distance
 from jadmm.operators.intercept import Leading
+from jadmm.optimality import duality
 from jadmm.penalties.base import Term
-from jadmm.problems import Composite, Problem, duality
+from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
 from jadmm.solution import Solution
 from jadmm.solving.eager import fulfil

@@ -11,9 +11,10 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jadmm import driver
-from jadmm.algorithms.rough import RoughGIST
+from jadmm.default.composite import brief_steps
 from jadmm.driver import Run
 from jadmm.operators.dense import Dense
+from jadmm.problems import Composite
 from jadmm.problems.base import Problem
 from jadmm.solution import Solution
 from jadmm.solving import progress, running
@@ -25,7 +26,7 @@ from jadmm.utils.pytree import Tree, is_floating
 
 PAUSE_SECONDS = 0.25
 FIRST_STRETCH = 32
-BRIEF_WORK = 2**30  # Steps times entries of a dense X: about half a second of `gist`.
+
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -85,7 +86,7 @@ def _solve_in_stretches(request: Request, show: bool) -> Solution:
                 return solution
             speed = PAUSE_SECONDS / (time.perf_counter() - began)
             done, length = int(run.iterations), max(1, int(length * min(speed, 16)))
-            if handed_over:  # The later steps may be far dearer than those just timed.
+            if handed_over:  # The later steps may be far costlier than those just timed.
                 in_opening, length = False, 1
             run, reached = run.replace(state=solution.state), None
 
@@ -100,19 +101,10 @@ def _begin(request: Request) -> tuple[Solver | None, Run | None, Stretch | None]
     solver = request.resolved()[0]
     bound = solver.bind(request.problem)
     # Each kind of `init` would compile the opening again, so those share the other program.
-    if request.init is None and (steps := _brief_opening(request.problem, solver)):
+    if request.init is None and request.solver is None and (steps := brief_steps(request.problem)):
         return None, None, _advance(request, bound, run, steps, True)
     is_bound = len(jax.tree.leaves(bound)) > len(jax.tree.leaves(solver))
     return bound if is_bound else None, run, None
-
-
-def _brief_opening(problem: Any, solver: Solver) -> int:
-    """The steps of the solver's opening if they need no pause, else zero."""
-    opening, is_gist = solver.opening(), isinstance(getattr(solver, "first", None), RoughGIST)
-    if opening is None or not is_gist or not isinstance(_design(problem), Dense):
-        return 0
-    work = opening[1] * problem.loss.y.size * problem.loss.design.shape[1]
-    return opening[1] if work <= BRIEF_WORK else 0
 
 
 @full_precision
@@ -153,10 +145,6 @@ def _programs(dense_dtype: Any) -> tuple[Any, Any]:
 
 def _dense_dtype(problem: Problem) -> Any:
     """The dtype of a problem with a dense design and no index arrays; else None."""
-    design = _design(problem)
+    design: Any = problem.loss.design_operator if isinstance(problem, Composite) else None
     is_dense = isinstance(design, Dense) and all(map(is_floating, jax.tree.leaves(problem)))
     return design.array.dtype if is_dense else None
-
-
-def _design(problem: Problem) -> Any:
-    return getattr(getattr(problem, "loss", None), "design", None)

@@ -123,7 +123,10 @@ def where(condition: ArrayLike, left: T, right: T) -> T:
 
 
 def vdot(left: Tree, right: Tree) -> Array:
-    """The inner product of two pytrees; zero if they have no leaves."""
+    """The inner product of two pytrees; zero if they have no leaves.
+
+    Unlike the dot of `optax.tree.vdot`, a sum of products fuses with the arithmetic before it.
+    """
     products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
     return functools.reduce(jnp.add, products) if products else jnp.asarray(0.0)
 
@@ -181,3 +184,8 @@ def same_layout(left: Tree, right: Tree) -> bool:
         return False
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
     return all(a.shape == b.shape and a.dtype == b.dtype for a, b in pairs)
+
+
+def positive(values: Array) -> Array:
+    """Replaces zeros by one."""
+    return jnp.where(values == 0, 1, values)

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jadmm.linalg.dense import dense
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_size
 from jadmm.utils.control import when
-from jadmm.utils.layout import layout_of
 from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot, where
 from jadmm.wrappers.base import Wrapper, inner_solver
@@ -42,19 +42,15 @@ class Secants(Pytree):
     beta: Array
 
 
-def _flatten(tree: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
 class Anderson(Wrapper):
     memory: int = static()
     every: int = static()
 
     def _coordinates(self, problem: Any, state: State) -> Array:
-        return _flatten(jax.tree.leaves(self.inner.coordinates(problem, state)) or state.x)
+        return ravel_pytree(jax.tree.leaves(self.inner.coordinates(problem, state)) or state.x)[0]
 
     def start(self, problem: Any, state: State) -> tuple[State, Secants]:
-        start, point = self._coordinates(problem, state), _flatten(_point(state))
+        start, point = self._coordinates(problem, state), ravel_pytree(_point(state))[0]
         outputs, residuals = (jnp.zeros((self.memory, a.size), a.dtype) for a in (point, start))
         gram, zero = jnp.zeros((self.memory,) * 2, point.dtype), jnp.zeros((), jnp.int32)
         return state, Secants(start, point, start, outputs, residuals, gram, zero, zero, state.beta)
@@ -70,7 +66,7 @@ class Anderson(Wrapper):
         return self.inner.step(problem, state), past.replace(age=past.age + 1)
 
     def _extrapolate(self, problem: Any, state: State, past: Secants) -> tuple[State, Secants]:
-        output = _flatten(_point(state))
+        output, unflatten = ravel_pytree(_point(state))
         residual = self._coordinates(problem, state) - past.start
         stale = jnp.any(state.beta != past.beta)
         # The plain step would not have raised the residual, so a rise undoes the extrapolation.
@@ -92,7 +88,7 @@ class Anderson(Wrapper):
         weights = jnp.where(jnp.all(jnp.isfinite(weights)), weights, 0)
         point = where(undo, past.output, output - jnp.dot(weights, outputs, precision=FULL))
 
-        state = self.inner.with_point(problem, state, *layout_of(_point(state)).unpack(point))
+        state = self.inner.with_point(problem, state, *unflatten(point))
         start, age = self._coordinates(problem, state), jnp.zeros_like(past.age)
         past = Secants(start, output, residual, outputs, residuals, gram, seen, age, state.beta)
         return state, past

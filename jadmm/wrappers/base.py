@@ -98,6 +98,21 @@ class Wrapper(Solver):
     def budget(self, problem: Any) -> Budget:
         return self.inner.budget(problem)
 
+    def pace(self, problem: Any, state: State) -> Budget:
+        if type(self).budget is not Wrapper.budget:  # A subclass's own budget outranks the inner.
+            return self.budget(problem)
+        return self.inner.pace(problem, peel(state)[0])
+
+    def handovers(self, state: State) -> tuple[Any, ...]:
+        return self.inner.handovers(peel(state)[0])
+
+    def bind(self, problem: Any) -> Solver:
+        return self.replace(inner=self.inner.bind(problem))
+
+    def opening(self) -> tuple[Solver, int] | None:
+        found = self.inner.opening()
+        return found and (self.replace(inner=found[0]), found[1])
+
 
 class BetaRule(Wrapper):
     """A wrapper that steers β. One that is a `fallback` gives way to any other put around it."""
@@ -109,6 +124,20 @@ class BetaRule(Wrapper):
         """Sets β, paying for the inner solver's refresh only if it changed."""
         changed = jnp.any(beta != state.beta)
         return when(changed, lambda state: self.inner.with_beta(problem, state, beta), state)
+
+
+def provider(solver: Solver, protocol: type) -> Any:
+    """The outermost layer that itself defines a protocol's methods, or None if none does."""
+    names = [name for name in vars(protocol) if not name.startswith("_")]
+    base = Wrapper if isinstance(solver, Wrapper) else Solver
+    if all(getattr(type(solver), name, None) is not getattr(base, name, None) for name in names):
+        return solver
+    return provider(solver.inner, protocol) if isinstance(solver, Wrapper) else None
+
+
+def innermost(state: State) -> State:
+    """The state of the algorithm inside all wrappers."""
+    return innermost(peel(state)[0]) if isinstance(state.memory, Layer) else state
 
 
 def inner_solver(name: str, solver: Any, *, stochastic: bool = False) -> Solver:

@@ -8,7 +8,7 @@ non-convex compositely regularized optimization problems". With μ = λ_min(F F�
 and β is accepted when a step lowers Φ by σ(δ − L/2)‖x⁺ − x‖². The paper's λ has the other sign.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,16 @@ from jadmm.utils.checks import above, as_float, checked, one_of, optional_float
 from jadmm.utils.control import backtrack
 from jadmm.utils.pytree import Pytree, Requirement, epsilon, static, vdot
 from jadmm.utils.spectrum import smallest_positive_eigenvalue
-from jadmm.wrappers.base import BetaRule, steerable
+from jadmm.wrappers.base import BetaRule, provider, steerable
 
 MAX_TRIALS = 400
+
+
+class HasPotential(Protocol):
+    """What `line_search` needs of a solver."""
+
+    def constants(self, problem: Any, state: State) -> tuple[Array, Array]:
+        """The loss's Lipschitz constant L and the proximal weight δ."""
 
 
 def _metric(state: State) -> Array:
@@ -58,7 +65,7 @@ def sufficient_beta(lipschitz: Array, delta: Array, least: Array) -> Array:
     return (3 * lipschitz**2 + 6 * delta**2) / (least * (delta - lipschitz / 2))
 
 
-class Search(Pytree):
+class LineSearchState(Pytree):
     """What the line search remembers.
 
     Attributes:
@@ -78,12 +85,13 @@ class LineSearch(BetaRule):
     max_beta: Array | None
     rule: str = static()
 
-    def start(self, problem: Any, state: State) -> tuple[State, Search]:
-        self.inner.constants(problem, state)  # Refuses a solver that has no such potential.
+    def start(self, problem: Any, state: State) -> tuple[State, LineSearchState]:
         zero = jnp.zeros_like(state.primal_residual)
-        return state, Search(zero, state.beta, least_eigenvalue(problem, state))
+        return state, LineSearchState(zero, state.beta, least_eigenvalue(problem, state))
 
-    def advance(self, problem: Any, state: State, search: Search) -> tuple[State, Search]:
+    def advance(
+        self, problem: Any, state: State, search: LineSearchState
+    ) -> tuple[State, LineSearchState]:
         lipschitz, delta = self.inner.constants(problem, state)
         # Lemma 3 says the test passes by here. If it does not, a larger β would only stall.
         cap = sufficient_beta(lipschitz, delta, search.least) / (1 - self.sigma)
@@ -149,4 +157,7 @@ def line_search(
     one_of("rule", rule, "last", "constant")
     numbers = as_float("factor", factor), as_float("sigma", sigma)
     cap = optional_float("max_beta", max_beta)
-    return checked(LineSearch(steerable("line_search", solver), *numbers, cap, rule))
+    solver = steerable("line_search", solver)
+    if provider(solver, HasPotential) is None:
+        raise TypeError(f"line_search needs admm or ladmm, not {type(solver).__name__}")
+    return checked(LineSearch(solver, *numbers, cap, rule))

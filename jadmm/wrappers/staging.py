@@ -4,7 +4,7 @@ From Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter: faster conv
 adaptive penalization". In the paper's symbols `length` is t, `count` is K and `sharpness` is θ.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,16 @@ from jadmm.utils.checks import as_float, at_least, checked, optional_float
 from jadmm.utils.control import when
 from jadmm.utils.pytree import Pytree, Requirement
 from jadmm.wrappers.averaging import Mean
-from jadmm.wrappers.base import BetaRule, Wrapper, inner_solver, layered, peel, steerable
+from jadmm.wrappers.base import BetaRule, Wrapper, inner_solver, layered, peel, provider, steerable
+
+LENGTH, STOCHASTIC_LENGTH = 50, 1000  # The default steps in a stage, and the least if stochastic.
+
+
+class Samples(Protocol):
+    """What the default length of a stage reads of a stochastic solver."""
+
+    def pass_length(self, problem: Any) -> int:
+        """The number of steps that draw as many samples as there are."""
 
 
 class Stage(Pytree):
@@ -43,7 +52,11 @@ class Stages(BetaRule):
     factor: Array
 
     def _length(self, problem: Any) -> Any:
-        return 2 * self.inner.budget(problem).check_every if self.length is None else self.length
+        if self.length is not None:
+            return self.length
+        if (sampler := provider(self.inner, Samples)) is not None:
+            return max(2 * sampler.pass_length(problem), STOCHASTIC_LENGTH)
+        return STOCHASTIC_LENGTH if self.stochastic else LENGTH
 
     def start(self, problem: Any, state: State) -> tuple[State, Stage]:
         zero = jnp.zeros_like(state.primal_residual)
@@ -70,13 +83,25 @@ class Stages(BetaRule):
         growth = self.factor ** jnp.where(stage.index < self.count, stage.index, 0)
         return self.inner.with_stage(problem, state, stage.beta, growth, stage.reach), stage
 
+    def restarted(self, problem: Any, state: State, gain: Array) -> State:
+        """The state, begun anew with longer stages if it has finished the last."""
+
+        def restart(state: State) -> State:
+            state, stage = peel(state)
+            length = stage.length * gain ** (2 if self.stochastic else 1)
+            stage = stage.replace(index=0 * stage.index, length=length, reach=stage.reach * gain)
+            return layered(*self.enter(problem, state, stage))
+
+        return when(peel(state)[1].index >= self.count, restart, state)
+
     def budget(self, problem: Any) -> Budget:
         return self.inner.budget(problem)._replace(patience=2**30)
 
     def pace(self, problem: Any, state: State) -> Budget:
         # A stage begins by forgetting its multiplier, so only a lull as long as all is a stall.
-        inner = self.inner.budget(problem)
-        steps = self.count * peel(state)[1].length + jnp.asarray(inner.patience, self.count.dtype)
+        state, stage = peel(state)
+        inner = self.inner.pace(problem, state)
+        steps = self.count * stage.length + jnp.asarray(inner.patience, self.count.dtype)
         return inner._replace(patience=jnp.minimum(steps, 2**28).astype(jnp.int32))
 
     def requirements(self) -> list[Requirement]:
@@ -90,18 +115,7 @@ class Restarts(Wrapper):
 
     def advance(self, problem: Any, state: State, memory: None) -> tuple[State, None]:
         state = self.inner.step(problem, state)
-
-        def restart(state: State) -> State:
-            state, stage = peel(state)
-            gain = 2 ** (1 - self.sharpness)
-            length = stage.length * gain ** (2 if self.stochastic else 1)
-            stage = stage.replace(index=0 * stage.index, length=length, reach=stage.reach * gain)
-            return layered(*self.inner.enter(problem, state, stage))
-
-        return when(peel(state)[1].index >= self.inner.count, restart, state), None
-
-    def pace(self, problem: Any, state: State) -> Budget:
-        return self.inner.pace(problem, peel(state)[0])
+        return self.inner.restarted(problem, state, 2 ** (1 - self.sharpness)), None
 
     def requirements(self) -> list[Requirement]:
         inside = (self.sharpness >= 0) & (self.sharpness <= 1)
@@ -118,9 +132,9 @@ def stages(
     """Runs `count` stages of `length` steps, and multiplies β by `factor` after each.
 
     A stage starts from the last one's average, with z = F x and a zero multiplier (Algorithms 2
-    and 4 of Xu, Liu, Lin and Yang). `length` defaults to 50 steps, or two epochs for a stochastic
-    solver. If the run goes on after the last stage, it does so with the first stage's parameters
-    and no further restart.
+    and 4 of Xu, Liu, Lin and Yang). `length` defaults to 50 steps; for a stochastic solver, to two
+    passes over the data and at least 1000 steps. If the run goes on after the last stage, it does
+    so with the first stage's parameters and no further restart.
     """
     solver = steerable("stages", solver, stochastic=True)
     length = optional_float("length", length)

@@ -150,6 +150,15 @@ PROBLEMS = {
 }
 
 
+def archive(version):
+    return pickle.loads(lzma.decompress((FOLDER / f"{version}.pickle.xz").read_bytes()))
+
+
+def optimum(route):
+    """The objective that 0.1.0 reached on a route, in float64."""
+    return archive("0.1.0")["route", route][1][1]
+
+
 def stopped(problem, solver, steps, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)

@@ -1,6 +1,5 @@
 """What each release stored still opens, and goes on as it would have."""
 
-import lzma
 import pickle
 import subprocess
 import sys
@@ -14,17 +13,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jadmm
 from jadmm import penalties
 from jadmm.utils.pytree import same_layout
+from tests.contract.test_contract import fused
 from tests.hard_cases import ALGORITHMS, DEFAULTS, X, Y
 from tests.marks import full
 from tests.promises import stored_cases as cases
-from tests.test_contract import fused
 
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
-ARCHIVES = {
-    path.name.removesuffix(".pickle.xz"): pickle.loads(lzma.decompress(path.read_bytes()))
-    for path in sorted(cases.FOLDER.glob("*.pickle.xz"))
-}
+VERSIONS = sorted(path.name.removesuffix(".pickle.xz") for path in cases.FOLDER.glob("*.xz"))
+ARCHIVES = {version: cases.archive(version) for version in VERSIONS}
 
 
 def each(kind, quick=None):

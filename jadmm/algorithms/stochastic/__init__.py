@@ -1,1 +1,1 @@
-"""Stochastic ADMM: one step (`step`), its gradient `estimators`, and the methods made of them."""
+"""Stochastic ADMM: the methods, what they share (`base`), and their gradient `estimators`."""

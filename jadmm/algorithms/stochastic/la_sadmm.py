@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jadmm.algorithms.stochastic.base import build, remember
 from jadmm.algorithms.stochastic.estimators import Minibatch
 from jadmm.algorithms.stochastic.sadmm import SADMM
-from jadmm.algorithms.stochastic.step import build, remember
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import above, optional_float, require
@@ -60,13 +60,13 @@ class Confined(SADMM):
     def rate(self, state: State) -> Array:
         return super().rate(state) / state.memory.own.ball.growth
 
-    def move(self, problem: Composite, state: State, direction: Array) -> State:
+    def confine(self, state: State, x: Array) -> Array:
         ball = state.memory.own.ball
-        offset = super().move(problem, state, direction).x - ball.center
+        offset = x - ball.center
         squared = vdot(offset, state.memory.pace.metric * offset)
         radius = ball.radius * ball.reach / ball.growth
         shrink = radius / jnp.sqrt(jnp.maximum(squared, radius**2))
-        return state.replace(x=ball.center + shrink * offset)
+        return ball.center + shrink * offset
 
     def with_stage(
         self, problem: Composite, state: State, beta: Array, growth: Array, reach: Array

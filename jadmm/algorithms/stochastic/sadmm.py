@@ -13,9 +13,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.algorithms.stochastic import finishing
+from jadmm.algorithms.coupling import coupling
+from jadmm.algorithms.stochastic import dual_recovery
+from jadmm.algorithms.stochastic.base import StochasticADMM, build, remember
 from jadmm.algorithms.stochastic.estimators import Minibatch
-from jadmm.algorithms.stochastic.step import StochasticADMM, build, remember
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.pytree import Pytree, Tree, static
@@ -23,8 +24,8 @@ from jadmm.utils.pytree import Pytree, Tree, static
 HOLD = 100  # The default η is short enough to be safe, so it waits this many steps to decay.
 
 
-class Plain(Pytree):
-    """The step of `finishing.finish`, and `la_sadmm`'s ball."""
+class SADMMState(Pytree):
+    """The step of `dual_recovery.recover`, and `la_sadmm`'s ball."""
 
     dual_step: Array
     ball: Tree = None
@@ -33,11 +34,9 @@ class Plain(Pytree):
 class SADMM(StochasticADMM):
     decay: bool = static()
 
-    z_first = False
-
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         state = super().prepare(problem, state, key)
-        return remember(state, own=Plain(finishing.dual_step(problem, state)))
+        return remember(state, own=SADMMState(dual_recovery.dual_step(problem, state)))
 
     def rate(self, state: State) -> Array:
         rate = super().rate(state)
@@ -46,8 +45,23 @@ class SADMM(StochasticADMM):
         time = (state.count.astype(rate.dtype) + 1) / (HOLD if self.step_size is None else 1)
         return rate / jnp.sqrt(jnp.maximum(time, 1))
 
+    def step(self, problem: Composite, state: State) -> State:
+        terms, drawn = coupling(problem, state), self.estimate(problem, state)
+        duals = terms.ascend(state.multiplier, terms.images(state.x), state.z)
+
+        x = self.confine(state, state.x - self.gain(state) * terms.pull(duals, drawn.gradient))
+        z, maps = terms.shrink(images := terms.images(x), state.multiplier, state.memory.maps)
+        multiplier = terms.ascend(state.multiplier, images, z)
+
+        new = remember(state.replace(x=x, z=z, multiplier=multiplier), maps=maps)
+        return self.finish(problem, state, new, drawn)
+
+    def confine(self, state: State, x: Array) -> Array:
+        """The projection on the method's domain, which here is everything."""
+        return x
+
     def answer(self, problem: Composite, state: State) -> State:
-        return finishing.finish(problem, state, state.memory.own.dual_step)
+        return dual_recovery.recover(problem, state, state.memory.own.dual_step)
 
     def budget(self, problem: Composite) -> Budget:
         # Noise hides slow progress, so no lull counts as a stall.

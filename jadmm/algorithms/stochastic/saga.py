@@ -1,4 +1,8 @@
-"""SAG-ADMM and SAGA-ADMM: the stochastic step, with a table of each sample's last gradient.
+"""SAG-ADMM and SAGA-ADMM: linearised ADMM on an estimate v from each sample's last gradient.
+
+    z = prox of r/β at F x + λ/β
+    x = x − η/(1 + η‖β FᵀF‖) · (v + Fᵀ(λ + β(F x − z)))
+    λ = λ + β(F x − z)
 
 Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth finite-sum
 optimization", take SAG-ADMM as a baseline. SAGA's table is filled at the start point, and SAG's
@@ -7,9 +11,24 @@ starts at zero.
 
 from typing import Any
 
+from jadmm.algorithms.coupling import coupling
+from jadmm.algorithms.stochastic.base import StochasticADMM, build, remember
 from jadmm.algorithms.stochastic.estimators import Tabulated
-from jadmm.algorithms.stochastic.step import StochasticADMM, build
-from jadmm.state import Solver
+from jadmm.problems import Composite
+from jadmm.state import Solver, State
+
+
+class SAGA(StochasticADMM):
+    def step(self, problem: Composite, state: State) -> State:
+        terms, drawn = coupling(problem, state), self.estimate(problem, state)
+
+        z, maps = terms.shrink(images := terms.images(state.x), state.multiplier, state.memory.maps)
+        duals = terms.ascend(state.multiplier, images, z)
+        x = state.x - self.gain(state) * terms.pull(duals, drawn.gradient)
+        multiplier = terms.ascend(state.multiplier, terms.images(x), z)
+
+        new = remember(state.replace(x=x, z=z, multiplier=multiplier), maps=maps)
+        return self.finish(problem, state, new, drawn)
 
 
 def saga_admm(
@@ -25,7 +44,7 @@ def saga_admm(
     `losses.per_sample`.
     """
     shared = beta, step_size, batch_size, equilibrate
-    return build(StochasticADMM, "saga_admm", Tabulated(biased=False), *shared)
+    return build(SAGA, "saga_admm", Tabulated(biased=False), *shared)
 
 
 def sag_admm(
@@ -37,4 +56,4 @@ def sag_admm(
 ) -> Solver:
     """SAG-ADMM: as `saga_admm`, but it steps along the table's sum, which lags and is biased."""
     shared = beta, step_size, batch_size, equilibrate
-    return build(StochasticADMM, "sag_admm", Tabulated(biased=True), *shared)
+    return build(SAGA, "sag_admm", Tabulated(biased=True), *shared)

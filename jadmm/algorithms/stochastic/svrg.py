@@ -18,8 +18,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.algorithms.coupling import coupling
+from jadmm.algorithms.stochastic.base import StochasticADMM, build, number_or_schedule, remember
 from jadmm.algorithms.stochastic.estimators import SVRG, snapshot
-from jadmm.algorithms.stochastic.step import StochasticADMM, build, number_or_schedule, remember
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_size, one_of
@@ -42,20 +43,22 @@ class ASVRG(StochasticADMM):
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         return remember(super().prepare(problem, state, key), own=state.x)
 
-    def coupled(self, state: State) -> Array:
-        return state.memory.own
-
-    def move(self, problem: Composite, state: State, direction: Array) -> State:
-        theta = self.theta
-        if isinstance(theta, Closure):
-            theta = theta(state.count // self._length(problem))
-        theta = jnp.asarray(theta, state.x.dtype)
-        w = state.memory.own - self.gain(state, theta) * direction
-        x = theta * w + (1 - theta) * state.memory.estimator.x
-        return remember(state, own=w).replace(x=x)
+    def _theta(self, problem: Composite, state: State) -> Array:
+        theta, epoch = self.theta, state.count // self._length(problem)
+        return jnp.asarray(theta(epoch) if isinstance(theta, Closure) else theta, state.x.dtype)
 
     def step(self, problem: Composite, state: State) -> State:
-        state = super().step(problem, state)
+        terms, drawn = coupling(problem, state), self.estimate(problem, state)
+        w, theta = state.memory.own, self._theta(problem, state)
+
+        z, maps = terms.shrink(images := terms.images(w), state.multiplier, state.memory.maps)
+        duals = terms.ascend(state.multiplier, images, z)
+        w = w - self.gain(state, theta) * terms.pull(duals, drawn.gradient)
+        x = theta * w + (1 - theta) * state.memory.estimator.x
+        multiplier = terms.ascend(state.multiplier, terms.images(w), z)
+
+        new = remember(state.replace(x=x, z=z, multiplier=multiplier), maps=maps, own=w)
+        state = self.finish(problem, state, new, drawn)
         is_due = state.count % self._length(problem) == 0
         kept = when(is_due, lambda _: snapshot(problem.loss, state.x), state.memory.estimator)
         return remember(state, estimator=kept)

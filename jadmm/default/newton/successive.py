@@ -1,0 +1,250 @@
+"""Solves a sequence of convex models of the problem, each with an inner solver.
+
+The model at x takes the loss to second order, and replaces each nonconvex penalty by its convex
+majorant. For a convex problem this is the proximal Newton method. For a nonconvex penalty it is
+majorisation-minimisation: each model's minimiser lowers the objective, so the iterates settle.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm import linalg
+from jadmm.algorithms.coupling import measured
+from jadmm.default.subproblems import reduce_residuals
+from jadmm.losses.base import remainder
+from jadmm.losses.linear import LinearModel
+from jadmm.losses.quadratics import Quadratic
+from jadmm.operators.base import Identity
+from jadmm.operators.gram import Flat, Gram
+from jadmm.optimality.certificate import certificate_step
+from jadmm.penalties.base import Penalty, Term
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
+from jadmm.utils.pytree import Pytree, epsilon, static, vdot
+
+MAX_HALVINGS = 40
+# A model is solved until the residuals fall by these factors. Majorants converge only linearly, so
+# accuracy is wasted on them; except on the first, whose solution decides the local minimum.
+FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
+TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
+
+
+class SuccessiveState(Pytree):
+    """The loss at x.
+
+    Attributes:
+        value: The smooth part.
+        gradient: Its gradient.
+        damping: The share of the loss's typical curvature that is added to its Hessian.
+        gram: The Hessian multiplied out, if it is constant and that is worthwhile.
+        forcing: The factor by which the next majorant's residuals must fall.
+        spent: Whether the last model took all of the inner solver's steps.
+    """
+
+    value: Array
+    gradient: Array
+    damping: Array
+    gram: Gram | None
+    forcing: Array
+    spent: Array
+
+
+class Tilted(Penalty):
+    """c(u) − ⟨slope, u⟩."""
+
+    penalty: Penalty
+    slope: Array
+
+    entrywise = property(lambda self: self.penalty.entrywise)  # type: ignore[assignment]
+
+    def value(self, x: Array) -> Array:
+        return self.penalty.value(x) - vdot(self.slope, x)
+
+    def prox(self, v: Array, step: Any) -> Array:
+        return self.penalty.prox(v + step * self.slope, step)
+
+
+def convexified(problem: Composite, z: tuple[Array, ...]) -> tuple[tuple[Term, ...], tuple]:
+    """The terms' convex majorants at z, and the slope that each split's leaves over."""
+    found: list[Any] = [s.penalty.majorant(copy) for s, copy in zip(problem.splits, z, strict=True)]
+    terms = tuple(t.replace(penalty=f[0]) for t, f in zip(problem.terms, found, strict=False))
+    return terms, tuple(slope for _, slope in found)
+
+
+class Successive(Solver):
+    """A step builds one model and solves it.
+
+    Attributes:
+        inner: Solves each model, from the last point, multipliers and β.
+        inner_steps: The most steps that it gets for one.
+        multiply_out: Whether a small Hessian is worth forming for it.
+    """
+
+    inner: Solver
+    inner_steps: int = static()
+    multiply_out: bool = static()
+
+    has_free_beta = False
+
+    def _compress(self, gram: Gram, state: State) -> Gram:
+        return linalg.compress(gram, state.x) if self.multiply_out else gram
+
+    def _model(self, problem: Composite, state: State) -> tuple[Composite, tuple]:
+        """The convex model, and what its multipliers exceed the problem's by."""
+        loss, memory = problem.loss, state.memory
+        terms, slopes = convexified(problem, _touching_points(problem, state))
+        if not loss.smooth:
+            pairs = zip(terms, slopes, strict=False)
+            tilted = tuple(term.replace(penalty=Tilted(term.penalty, s)) for term, s in pairs)
+            return Composite(loss, tilted), tuple(map(jnp.zeros_like, slopes))
+        gram = memory.gram
+        if gram is None:
+            gram = self._compress(_damped_hessian(problem, state), state)
+        gradient = memory.gradient - problem.pull(slopes)
+        model = Quadratic(gram, state.x, memory.value, gradient, intercept=loss.has_intercept)
+        return Composite(model, terms), slopes
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        gram = None
+        if problem.loss.smooth and problem.loss.quadratic:
+            gram = self._compress(full := problem.loss.curvature(), state)
+            gram = None if gram is full else gram
+        damping, forcing = (jnp.full((), v, problem.dtype) for v in (1e-4, MAJORANT_FORCING))
+        memory = SuccessiveState(
+            *problem.smooth(state.x), damping, gram, forcing, jnp.asarray(False)
+        )
+        state = state.replace(memory=memory)
+        first = self.inner.prepare(self._model(problem, state)[0], state.replace(memory=None), key)
+        return state.replace(beta=first.beta, scaling=first.scaling)
+
+    def with_point(
+        self, problem: Composite, state: State, x: Any, z: Any, multiplier: Any
+    ) -> State:
+        value, gradient = problem.smooth(x)
+        memory = state.memory.replace(value=value, gradient=gradient)
+        return state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
+
+    def step(self, problem: Composite, state: State) -> State:
+        model, slopes = self._model(problem, state)
+        multiplier = jax.tree.map(jnp.add, state.multiplier, slopes)
+        forcing: Any = FORCING
+        if not all(term.penalty.convex for term in problem.terms):
+            forcing = jnp.where(state.count == 0, RELAXATION_FORCING, state.memory.forcing)
+        found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
+
+        t, memory = _step_length(problem, model, state, found.x - state.x)
+        memory = memory.replace(spent=found.count - state.count >= self.inner_steps)
+        x = jnp.where(t == 1, found.x, state.x + t * (found.x - state.x))
+        images = problem.split(x)
+        z = tuple(jnp.where(t == 1, a, b) for a, b in zip(found.z, images, strict=True))
+        multiplier = jax.tree.map(jnp.subtract, found.multiplier, slopes)
+        if not problem.convex:  # The majorants at the new z give the penalties' own slopes there.
+            multiplier = _own_slopes(problem, z, multiplier)
+        new = state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
+        new = new.replace(beta=found.beta, scaling=found.scaling)
+        new = measured(problem, new, images, memory.gradient, multiplier)
+        return new if problem.convex else _tightened(problem, state, new)
+
+    def _solve(self, model: Composite, state: State, forcing: Any) -> State:
+        error = jnp.minimum(jnp.maximum(state.primal_residual, state.dual_residual), 1)
+        target = jnp.maximum(forcing * error, epsilon(error) ** 0.8)
+        start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)
+        start = self.inner.with_beta(model, start, state.beta)
+
+        return reduce_residuals(self.inner, model, start, target, self.inner_steps)
+
+    def is_spent(self, state: State) -> Array:
+        """Whether the last model took all of the inner solver's steps."""
+        return state.memory.spent
+
+    def is_exact(self, problem: Any) -> bool:
+        return self.inner.is_exact(problem) and problem.loss.quadratic
+
+    def budget(self, problem: Any) -> Budget:
+        return Budget(max_iter=200 if problem.convex else 5000, check_every=4, patience=8, lull=2)
+
+
+def _tightened(problem: Composite, old: State, new: State) -> State:
+    """Asks more of later models if this one raised the objective by more than F x − z explains."""
+    before = _objective(problem, old)
+    noise = (epsilon(before) ** 0.5 + 3 * new.primal_residual) * abs(before)
+    factor = jnp.where(_objective(problem, new) > before + noise, TIGHTENING, 1)
+    return new.replace(memory=new.memory.replace(forcing=new.memory.forcing * factor))
+
+
+def _objective(problem: Composite, state: State) -> Array:
+    """The objective at x, but with z wherever the least error in F x would count in full."""
+    total = state.memory.value
+    for split, image, z in zip(problem.splits, problem.split(state.x), state.z, strict=True):
+        is_steep = split.penalty.constraint or split.penalty.has_cusp
+        total += split.penalty.value(z if is_steep else image)
+    return total
+
+
+def _touching_points(problem: Composite, state: State) -> tuple[Array, ...]:
+    """Where the majorants touch: one short proximal step from z.
+
+    It is the step of the optimality test, and frees or zeroes the entries that the test would
+    object to and that no majorant can move, such as a tiny one under ℓ0.
+    """
+    points = []
+    for split, z, dual, step in zip(
+        problem.splits, state.z, state.multiplier, state.units.steps, strict=True
+    ):
+        step = certificate_step(split, step)
+        points.append(z if split.penalty.convex else split.penalty.prox(z + step * dual, step))
+    return tuple(points)
+
+
+def _damped_hessian(problem: Composite, state: State) -> Gram:
+    """The Hessian, kept away from zero where the loss is flat or saturated."""
+    loss, damping = problem.loss, state.memory.damping
+    gram = loss.hessian(state.x)
+    if loss.quadratic:
+        return gram
+    if isinstance(loss, LinearModel):
+        return gram.replace(weight=gram.weight + damping * loss.curvature().weight)  # type: ignore[operator]
+    matrix = gram.matrix(state.x) + jnp.diag(damping * state.units.curvature.ravel())
+    return Gram(Identity(), Flat(matrix))
+
+
+def _own_slopes(problem: Composite, z: tuple, multiplier: tuple) -> tuple:
+    """The multipliers, with each nonconvex penalty's derivative wherever its z is not zero."""
+    return tuple(
+        dual
+        if split.penalty.convex or not split.penalty.entrywise
+        else jnp.where(copy == 0, dual, jax.grad(split.penalty.value)(copy))
+        for split, copy, dual in zip(problem.splits, z, multiplier, strict=True)
+    )
+
+
+def _step_length(
+    problem: Composite, model: Composite, state: State, direction: Array
+) -> tuple[Array, SuccessiveState]:
+    """Halves the step until the loss curves little more than the model along it.
+
+    The model's minimiser lowers the rest of the objective by at least ⟨d, H d⟩, so this implies
+    descent without evaluating the penalties at points that an inexact solve left infeasible.
+    """
+    memory, one = state.memory, jnp.ones((), problem.dtype)
+    if not problem.loss.smooth or problem.loss.quadratic:
+        value, gradient = problem.smooth(state.x + direction)
+        return one, memory.replace(value=value, gradient=gradient)
+    bend = vdot(direction, model.loss.curvature().apply(direction))
+
+    def trial(carry: tuple) -> tuple:
+        t = carry[0] / 2
+        value, gradient = problem.smooth(state.x + t * direction)
+        excess, noise = remainder(state.x, memory.value, memory.gradient, t * direction, value)
+        accepted = (excess <= 0.9 * t * bend + noise) | ~jnp.isfinite(bend)
+        return t, value, gradient, accepted | (t < 2.0**-MAX_HALVINGS)
+
+    start = (2 * one, memory.value, memory.gradient, jnp.asarray(False))
+    t, value, gradient, _ = loops.while_loop(lambda carry: ~carry[3], trial, start)
+    damping = jnp.where(t == 1, memory.damping / 10, jnp.maximum(memory.damping, 1e-6) * 4 / t)
+    damping = jnp.clip(damping, epsilon(one), 1)
+    return t, memory.replace(value=value, gradient=gradient, damping=damping)

@@ -1,0 +1,218 @@
+"""Parallel splitting in the constraint's own metric, for blocks whose operators are matrices.
+
+    λ̂  = λ + β W(Σ Aⱼ xⱼ − b),     W = (Σ Aⱼ Aⱼᵀ/ηⱼ)⁻¹
+    xᵢ = prox of hᵢ/τᵢ at xᵢ − (∇gᵢ(xᵢ) + Aᵢᵀλ̂)/τᵢ,   τᵢ = Lᵢ + ηᵢβ
+    λ  = λ + αβ W(Σ Aⱼ xⱼ − b)
+
+This is `ladmpsap` for the constraint multiplied by √W, whose rows are orthonormal. With α = 1 and
+no gᵢ it is Douglas-Rachford splitting between the blocks' maps and the projection on the
+constraint, so the conditioning of the Aᵢ does not slow it. Products from the left and from the
+right act on different axes, and one eigendecomposition for each axis inverts their sum.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.algorithms import sweeps
+from jadmm.algorithms.ladmpsap import update_block
+from jadmm.algorithms.sweeps import Sweeping
+from jadmm.operators.base import Scaled, along_rows
+from jadmm.operators.dense import Dense, Right
+from jadmm.optimality.block_scales import shares
+from jadmm.problems.blocks import Block
+from jadmm.problems.separable import Separable
+from jadmm.problems.stacks import add
+from jadmm.state import State
+from jadmm.utils.precision import FULL
+from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, static, vdot
+
+AXIS_LIMIT = 2048  # The longest axis whose Gram matrix is decomposed.
+ASPECT_LIMIT = 8  # W may cost this many times as much as the operators.
+
+
+class Axis(Pytree):
+    """The eigenvectors, as columns and as rows, of a Gram matrix on one axis of the constraint.
+
+    If they are too few to span the axis, what they leave is carried along with eigenvalue zero.
+    If the Gram matrix was equilibrated first, they include that scaling.
+    """
+
+    columns: Array
+    rows: Array
+    values: Array
+    axis: int = static()
+
+    @property
+    def is_thin(self) -> bool:
+        return len(self.rows) < len(self.columns)
+
+    def _rotate(self, y: Array, matrix: Array, transpose: Array) -> Array:
+        # Both forms are stored because XLA's products are slower through a transpose.
+        factors = (matrix, y) if self.axis == 0 else (y, transpose)
+        return jnp.tensordot(*factors, 1, precision=FULL)
+
+    def analyse(self, y: Array) -> Array:
+        inside = self._rotate(y, self.rows, self.columns)
+        if not self.is_thin:
+            return inside
+        return jnp.concatenate(
+            [inside, y - self._rotate(inside, self.columns, self.rows)], self.axis
+        )
+
+    def synthesise(self, y: Array) -> Array:
+        inside, outside = jnp.split(y, [len(self.rows)], self.axis)
+        y = self._rotate(inside, self.columns, self.rows)
+        return y + outside if self.is_thin else y
+
+
+class Whitening(Pytree):
+    """W, and its product with the present residual."""
+
+    axes: tuple[Axis, ...]
+    inverse: Array
+    residual: Array
+
+    def at(self, y: Array) -> "Whitening":
+        for axis in self.axes:
+            y = axis.analyse(y)
+        y = self.inverse * y
+        for axis in reversed(self.axes):
+            y = axis.synthesise(y)
+        return self.replace(residual=y)
+
+
+def _factor(block: Block) -> tuple[int, Array] | None:
+    """The axis that a block's matrix acts on and, up to scale, the F with A Aᵀ = F Fᵀ there."""
+    operator = block.operators[0]
+    while isinstance(operator, Scaled):
+        operator = operator.operator
+    if isinstance(operator, Right) and isinstance(operator.factor, Dense):
+        return -1, jnp.swapaxes(operator.factor.array, -1, -2)
+    return (0, operator.array) if isinstance(operator, Dense) else None
+
+
+def _widths(problem: Separable) -> dict[int, int]:
+    """For each axis with matrices on it, their total number of columns."""
+    found: dict[int, int] = {}
+    for stack in problem.stacks:
+        if (factor := _factor(stack.block)) is not None:
+            found[factor[0]] = found.get(factor[0], 0) + len(stack.members) * factor[1].shape[-1]
+    return found
+
+
+def _is_thin(problem: Separable, axis: int) -> bool:
+    is_lone = all(stack.is_lone for stack in problem.stacks)
+    return is_lone and 2 * _widths(problem)[axis] <= problem.b[0].shape[axis]
+
+
+def applies(problem: Separable) -> bool:
+    """Whether there is one constraint, of dense matrices and slacks, and W is worth its cost."""
+    blocks = [stack.block for stack in problem.stacks]
+    if len(problem.b) > 1 or problem.copied:
+        return False
+    widths, shape = _widths(problem), problem.b[0].shape
+    if not widths or not all(block.is_slack or _factor(block) is not None for block in blocks):
+        return False
+    if len(shape) == 1 and -1 in widths:
+        return False
+    return all(
+        width <= AXIS_LIMIT
+        if _is_thin(problem, axis)
+        else shape[axis] <= min(AXIS_LIMIT, ASPECT_LIMIT * width)
+        for axis, width in widths.items()
+    )
+
+
+def _evened(block: Block, columns: Array) -> Array:
+    """F, in the variables that the solver steps in."""
+    factor = _factor(block)[1]  # type: ignore[index]
+    return factor / columns.reshape(len(columns), -1).T[:1] if columns.ndim else factor
+
+
+def _mean_square(block: Block, own: Any, _: None) -> Array:
+    """η: the mean of the squared norms of A's columns."""
+    norms, columns = own
+    factor, operator, scale = _factor(block), block.operators[0], jnp.ones_like(norms[0])
+    if factor is None:
+        return positive(norms[0])
+    while isinstance(operator, Scaled):
+        scale, operator = scale * operator.factor**2, operator.operator
+    matrix = _evened(block, columns)
+    return positive(scale * vdot(matrix, matrix) / matrix.shape[1])
+
+
+def _decompose(problem: Separable, columns: Tree, axis: int) -> Axis:
+    def normalised(block: Block, columns: Array) -> Array:
+        factor = _evened(block, columns)
+        return factor / jnp.sqrt(positive(vdot(factor, factor) / factor.shape[1]))
+
+    def gram(block: Block, columns: Array, _: None) -> Array:
+        factor = normalised(block, columns)
+        return jnp.tensordot(factor, factor, (1, 1), precision=FULL)
+
+    def finite(matrix: Array) -> Array:
+        return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+    pairs = zip(problem.stacks, columns, strict=True)
+    stacks = [(s, c) for s, c in pairs if (_factor(s.block) or (None,))[0] == axis]
+    if _is_thin(problem, axis):
+        joined = jnp.concatenate([normalised(stack.block, c) for stack, c in stacks], axis=1)
+        vectors, values, _ = jnp.linalg.svd(finite(joined), full_matrices=False)
+        return Axis(vectors, vectors.T, jnp.pad(values**2, (0, len(vectors))), axis)
+    matrix = finite(add(*(stack.total(gram, c) for stack, c in stacks)))
+    scale = jnp.ones_like(matrix[:, :1])
+    if len(stacks) == len(problem.stacks):  # Nothing is added to it, so small rows can be raised.
+        scale = 1 / positive(shares(jnp.sqrt(jnp.diagonal(matrix))))[:, None]
+    values, vectors = jnp.linalg.eigh(scale * matrix * scale.T)
+    return Axis(scale * vectors, (scale * vectors).T, jnp.maximum(values, 0), axis)
+
+
+def _whitening(problem: Separable, columns: Tree) -> Whitening:
+    axes, b = tuple(_decompose(problem, columns, axis) for axis in _widths(problem)), problem.b[0]
+    slacks = sum(len(stack.members) for stack in problem.stacks if stack.block.is_slack)
+    spectrum = jnp.full((1,) * b.ndim, slacks, b.dtype)
+    for axis in axes:
+        spectrum = spectrum + jnp.moveaxis(along_rows(axis.values, b), 0, axis.axis)
+    # The floor covers the rounding of the eigenvalues, and constraints that repeat one another.
+    floor = epsilon(b) ** (2 / 3) * positive(jnp.max(spectrum))
+    return Whitening(axes, 1 / (spectrum + floor), b)
+
+
+class Projected(Sweeping):
+    relaxation: Array
+
+    tracks_curvature = True
+    evens_columns = True
+
+    def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
+        return ((set(range(len(problem.stacks))), set()),)
+
+    def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...], Tree]:
+        eta = problem.each(_mean_square, state.units.norms, state.units.columns)
+        return state.scaling, eta, _whitening(problem, state.units.columns)
+
+    def _whitened(self, problem: Separable, state: State) -> State:
+        whitening = state.memory.own.at(sweeps.residual(problem, state)[0])
+        return state.replace(memory=state.memory.replace(own=whitening))
+
+    def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
+        return self._whitened(problem, super().with_point(problem, state, x, z, multiplier))
+
+    def step(self, problem: Separable, state: State) -> State:
+        estimate = sweeps.ascend(state, state.multiplier, [state.memory.own.residual])
+        state, sums = self.sweep(problem, state, 0, estimate, update_block)
+        state = self._whitened(problem, state)
+        relaxed = [self.relaxation * state.memory.own.residual]
+        return self.finish(problem, state, sweeps.ascend(state, state.multiplier, relaxed), sums)
+
+    def coordinates(self, problem: Any, state: State) -> Tree:
+        def scaled(block: Block, own: Any, shared: Any) -> tuple[Array, Array]:
+            (x, eta, columns), (multiplier, beta) = own, shared
+            root = jnp.sqrt(beta * eta) * columns
+            return root * x, block.pull(multiplier) / root
+
+        shared = state.multiplier, state.beta
+        own = state.x, state.memory.eta, state.units.columns
+        return tuple(zip(*problem.each(scaled, *own, shared=shared), strict=True))

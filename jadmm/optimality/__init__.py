@@ -1,0 +1,17 @@
+"""Whether a point solves a problem: scales, KKT certificates, and exact zeros and ties.
+
+`jadmm.optimality` names the public function, so reach this package by `from jadmm.optimality`.
+"""
+
+from jadmm.optimality import block_certificate, block_scales, certificate, scales
+from jadmm.problems import Composite
+from jadmm.problems.base import Criteria, criteria
+from jadmm.problems.separable import Separable
+
+criteria.register(
+    Composite, lambda _: Criteria(scales.units, certificate.certify, certificate.infeasible)
+)
+criteria.register(
+    Separable,
+    lambda _: Criteria(block_scales.units, block_certificate.certify, block_certificate.infeasible),
+)

@@ -1,0 +1,167 @@
+"""The relative KKT residuals of a composite problem.
+
+A point x and multipliers λ are optimal when ∇f(x) + Σ Fᵢᵀλᵢ = 0 and λᵢ ∈ ∂rᵢ(Fᵢ x). One
+proximal step from (Fᵢ x, λᵢ) gives a pair with λᵢ ∈ ∂rᵢ(zᵢ) exactly, whatever the solver did.
+What is left to measure is the stationarity of x (dual) and the distance from Fᵢ x to zᵢ (primal).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.operators.base import Identity
+from jadmm.optimality import zeros_and_ties
+from jadmm.optimality.decrement import hidden_gap
+from jadmm.optimality.scales import Units, floor_share
+from jadmm.penalties.base import Term
+from jadmm.penalties.nonconvex import Concave
+from jadmm.problems.base import Certificate
+from jadmm.problems.composite import Composite
+from jadmm.state import State
+from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
+
+
+def certificate_step(split: Term, step: Array) -> Array:
+    """The proximal step of the test. For a nonconvex penalty a long one would ask for more than
+    stationarity."""
+    if split.penalty.convex:
+        return step
+    step = step * floor_share(step)
+    if isinstance(split.penalty, Concave):  # A tiny column makes even that share long.
+        step = jnp.minimum(step, 0.01 * jax.lax.stop_gradient(split.penalty.long_step()))
+    return step
+
+
+def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tuple[Array, Array]:
+    """A z and a λ ∈ ∂r(z), one proximal step from F x and the solver's multiplier."""
+    penalty, step = split.penalty, certificate_step(split, step)
+    point = image + step * dual
+    z = penalty.prox(point, step)
+    dual = (point - z) / step
+    if penalty.smooth_off_zero:
+        # A weight too small to survive the subtraction still counts there.
+        dual = jnp.where(z == 0, dual, jax.grad(penalty.value)(z))
+    return z, dual
+
+
+def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certificate:
+    """See `Problem.certify`."""
+    if exact:
+        x = zeros_and_ties.project(problem, state.x)
+    else:
+        x = zeros_and_ties.restore(problem, state.x, zeros_and_ties.settled(problem, state))
+    multiplier, units = state.multiplier, state.units
+    loss, gradient = problem.smooth(x)
+    objective, penalty = loss, jnp.zeros_like(loss)
+    magnitude, ideal, slack, violation = abs(loss), abs(loss), penalty, penalty
+    images, copies, duals, forces = problem.split(x), [], [], []
+    for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
+        z, dual = consistent_pair(split, image, multiplier[i], units.steps[i])
+        copies.append(z)
+        duals.append(dual)
+        forces.append(split.operator.adjoint(dual))
+        if split.penalty.constraint:
+            slack += abs(vdot(dual, image - z))
+            violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units.floor))
+            continue
+        value, at_copy = split.penalty.value(_cleaned(split, x, image, z)), split.penalty.value(z)
+        objective, magnitude, ideal = (
+            objective + value,
+            magnitude + abs(value),
+            ideal + abs(at_copy),
+        )
+        if i < len(problem.terms):
+            penalty += abs(at_copy)
+        if split.penalty.convex:  # What the objective loses by the difference between F x and z.
+            slack += abs(value - at_copy - vdot(dual, image - z))
+    if not problem.loss.smooth:
+        gradient = forces.pop()
+    # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
+    is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
+    magnitude += jnp.where(is_zero, units.floor**2, 0)
+    # Beside a loss that is all but zero, any decrement is large and none matters.
+    has_room = ideal > 1e-6 * units.floor**2
+    has_room |= not problem.loss.is_nonnegative
+    units = _lowered(problem, units, x, magnitude, penalty)
+
+    # Each entry's residual is set against the forces on that entry, so none hides behind another.
+    typical = (units.size(gradient) + units.floor) * jnp.sqrt(units.curvature / x.size)
+    residual = sum(forces, gradient)
+    dual_residual = rms(ratio(residual, sum(map(abs, forces), typical)))
+    primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(slack, magnitude))
+    found = Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
+    if tol is None:
+        return found
+    passed = (found.error <= tol) & has_room
+    hidden = hidden_gap(problem, units, x, residual, duals, magnitude, passed)
+    return found.replace(dual_residual=jnp.maximum(dual_residual, hidden))
+
+
+def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
+    """F x, less the noise that a cusp would count in full where x cannot hold exact zeros of it."""
+    if not split.penalty.has_cusp or isinstance(split.operator, Identity):
+        return image
+    noise = floor_share(x) ** 1.5 * jnp.sqrt(
+        split.operator.row_norms(jnp.full_like(x, jnp.mean(x * x)))
+    )
+    return jnp.where((z == 0) & (abs(image) <= noise), 0, image)
+
+
+def _violation(split: Term, x: Array, step: Array, floor: Array) -> Array:
+    """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
+
+    The loss has no say here, since a flat one would make any violation look small. Only a bound
+    of zero needs the floor, for a solution that is zero too.
+    """
+    image = split.operator.apply(x)
+    nearest = split.penalty.prox(image, step)
+    outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
+    if not split.penalty.entrywise:
+        outside, size, nearest = norm(outside), norm(size), norm(nearest)
+    size += jnp.where(nearest == 0, floor * jnp.sqrt(step / x.size), 0)
+    return jnp.max(ratio(outside, size), initial=0)
+
+
+def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penalty: Array) -> Units:
+    """Lowers the floor where it could hide the gradient of a weak penalty.
+
+    Along a direction in which the loss is flat, a residual r can leave a gap of about r·‖x‖, and
+    one as large as the penalty's own slope can leave any gap. A diagonal Hessian has no such
+    direction.
+    """
+    if isinstance(problem.loss.design_operator, Identity):
+        return units
+    reach = norm(problem.penalized(jnp.sqrt(units.curvature) * x))
+    allowed = jnp.minimum(20 * objective, 5 / floor_share(x) * penalty)
+    binds = (penalty > 0) & (allowed < reach * units.floor)
+    return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, reach, 1), units.floor))
+
+
+def infeasible(problem: Composite, state: State) -> Array:
+    """Tests whether the constraints' residuals separate their sets from the range of F.
+
+    If each direction dᵢ = β(Fᵢ x − zᵢ) is normal to its set at zᵢ, and Σ Fᵢᵀdᵢ = 0, then
+    Σ⟨dᵢ, Fᵢ x⟩ is zero for every x but negative for any feasible one.
+    """
+    chosen = [i for i, term in enumerate(problem.terms) if term.penalty.constraint]
+    if not chosen or (len(chosen) == 1 and isinstance(problem.terms[chosen[0]].operator, Identity)):
+        return jnp.asarray(False)
+    units, betas = state.units, problem.penalty_parameters(state)
+    pulled = length = gap = size = drift = jnp.zeros((), problem.dtype)
+    for i in chosen:
+        split, step = problem.splits[i], units.steps[i]
+        image = split.operator.apply(state.x)
+        z = split.penalty.prox(image + state.multiplier[i] / betas[i], 1 / betas[i])
+        direction = betas[i] * (image - z)
+        pulled += split.operator.adjoint(direction)
+        length += jnp.sum(step * direction**2)
+        gap += jnp.sum((image - z) ** 2 / step)
+        size += jnp.sum(z**2 / step)
+        drift += jnp.sum((split.penalty.prox(image, step) - z) ** 2 / step)
+    # A feasible point, if there were one, would lie over 1/share times further out than x.
+    share = floor_share(state.x)
+    reach = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
+    balanced = units.size(pulled) * reach < share * jnp.sqrt(length * gap)
+    return balanced & (drift <= share**2 * gap) & (gap > (10 * share**3) ** 2 * size)

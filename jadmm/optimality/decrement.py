@@ -1,0 +1,96 @@
+"""The gap that a small residual can hide along a direction that no penalty resists.
+
+If the loss curves by only μ there, a residual r leaves a gap of r²/2μ, however small r is. So a
+point that passes the KKT test also has its Newton decrement ½ rᵀ M⁻¹ r measured, where M is the
+Hessian plus a stiffness for each penalised row.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm import linalg
+from jadmm.linalg.base import Diagonal, total_apply
+from jadmm.linalg.iterative import ConjugateGradients, conjugate_gradients
+from jadmm.losses.linear import LinearModel
+from jadmm.operators.base import Identity, along_rows
+from jadmm.operators.gram import Gram
+from jadmm.operators.selection import Selection
+from jadmm.optimality.scales import Units
+from jadmm.penalties.base import Term
+from jadmm.penalties.entrywise import L1, SquaredL2
+from jadmm.penalties.groups import L21, Segments
+from jadmm.penalties.matrices import Spectral
+from jadmm.problems.composite import Composite
+from jadmm.utils.control import when
+from jadmm.utils.pytree import epsilon, ratio, vdot
+
+STEPS = 64
+
+
+def hidden_gap(
+    problem: Composite,
+    units: Units,
+    x: Array,
+    residual: Array,
+    multiplier: Sequence[Array],
+    objective: Array,
+    passed: Array,
+) -> Array:
+    """The decrement relative to `objective`, less its rounding; zero unless the point `passed`."""
+    if not problem.convex or isinstance(problem.loss.design_operator, Identity):
+        return jnp.zeros_like(objective)
+    operands = problem, units, x, residual, multiplier, objective
+    problem, units, x, residual, multiplier, objective = jax.lax.stop_gradient(operands)
+    loss = problem.loss
+    found = (_norm_weights(term, problem.penalized(x)) for term in problem.terms)
+    norms = [weights for weights in found if weights is not None]
+    passed &= jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
+
+    def measure(_: Array) -> Array:
+        grams = [loss.hessian(x) if loss.smooth else loss.curvature()]
+        for split, dual, step in zip(
+            problem.splits[: len(problem.terms)], multiplier, units.steps, strict=False
+        ):
+            # A force λ uses up a row's share of the objective within a distance of share/λ.
+            force = split.penalty.w if type(split.penalty) is L1 else dual
+            stiffness = jnp.minimum(ratio(dual.size * force**2, objective), 1 / step)
+            grams.append(Gram(split.operator, jnp.broadcast_to(stiffness, dual.shape)))
+        # Flatter directions are singular to rounding. A Hessian kept as Xᵀ W X resolves far more.
+        eps = epsilon(x)
+        shift = x.size * eps ** (1.5 if isinstance(loss, LinearModel) else 1) * units.curvature
+        inner: Any = Diagonal(units.curvature)
+        if not norms or any(type(t.penalty) is L1 and jnp.ndim(t.penalty.w) for t in problem.terms):
+            # Other norms rarely have a weight of zero, and a factor is slow to compile.
+            inner = linalg.factor(grams, shift, x, reuse=False)
+            inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
+        apply = functools.partial(total_apply, grams, shift)
+        direction = conjugate_gradients(apply, inner.solve, residual, 1e-6, STEPS)
+        noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
+        decrement = ratio(jnp.maximum(vdot(residual, direction) / 2 - noise, 0), objective)
+        return jnp.maximum(decrement - math.sqrt(eps), 0)
+
+    return when(passed, measure, jnp.zeros_like(objective))
+
+
+def _norm_weights(term: Term, x: Array) -> Array | None:
+    """The weight of a norm on each entry of x, or one for all; None for any other term."""
+    penalty, operator = term.penalty, term.operator
+    if isinstance(penalty, Spectral | L21) and isinstance(operator, Identity):
+        inner = penalty.penalty if isinstance(penalty, Spectral) else penalty
+        return jnp.min(inner.w) if isinstance(inner, L1 | SquaredL2 | L21) else None
+    if not isinstance(penalty, L1 | SquaredL2 | Segments):
+        return None
+    if not isinstance(operator, Identity | Selection):
+        return None
+    weights, output = penalty.w, operator.output(x)
+    if isinstance(penalty, Segments):
+        weights = along_rows(weights[penalty.labels], output)
+    elif isinstance(operator, Identity) and not jnp.ndim(weights):
+        return weights
+    return operator.adjoint(jnp.broadcast_to(weights, output.shape))

@@ -1,0 +1,81 @@
+"""The natural scales of a composite problem, which make its residuals relative."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.losses.start_values import start_values
+from jadmm.operators.base import Identity
+from jadmm.penalties.base import Term
+from jadmm.problems import Composite
+from jadmm.utils.pytree import Pytree, epsilon, ratio, sums
+
+
+class Units(Pytree):
+    """The scales that make residuals independent of the units of x, y and each column.
+
+    Attributes:
+        curvature: The positive diagonal D of the loss's curvature. A gradient g is measured by
+            ‖g/√D‖, and a point by ‖√D x‖.
+        floor: The size below which a gradient counts as zero, in that measure. It is what
+            defines relative residuals when the gradient or the solution vanishes.
+        steps: For each split, the diagonal of F D⁻¹ Fᵀ (its mean unless the penalty is
+            entrywise): the natural step of the proximal map.
+    """
+
+    curvature: Array
+    floor: Array
+    steps: tuple[Array, ...]
+
+    def size(self, gradient: Array) -> Array:
+        """‖gradient/√D‖."""
+        return jnp.sqrt(jnp.sum(gradient * gradient / self.curvature))
+
+    def dual(self, residual: Array, gradient: Array) -> Array:
+        """The relative size of a stationarity residual."""
+        top, bottom = map(jnp.sqrt, sums(*(g * g / self.curvature for g in (residual, gradient))))
+        return ratio(top, bottom + self.floor)
+
+    def primal(self, images: Sequence[Array], z: Sequence[Array], gradient: Array) -> Array:
+        """The relative size of the differences F x − z."""
+        gaps = [(u - copy) ** 2 / t for u, copy, t in zip(images, z, self.steps, strict=True)]
+        sizes = [copy**2 / t for copy, t in zip(z, self.steps, strict=True)]
+        force, *totals = sums(gradient**2 / self.curvature, *gaps, *sizes)
+        gap, size = (sum(part, 0 * force) for part in (totals[: len(z)], totals[len(z) :]))
+        return ratio(jnp.sqrt(gap), jnp.sqrt(size) + jnp.sqrt(force) + self.floor)
+
+
+def floor_share(like: Array) -> float:
+    """The floor, as a share of the starting gradient. Times the default tol, it is 20 or more
+    roundings, so that the default can be met."""
+    return epsilon(like) ** 0.25
+
+
+def _positive(values: Array) -> Array:
+    """Replaces zeros by the mean, or by one if all are zero."""
+    mean = jnp.sum(values) / max(values.size, 1)
+    return jnp.where(values == 0, jnp.where(mean == 0, 1, mean), values)
+
+
+def natural_step(split: Term, curvature: Array) -> Array:
+    is_identity = isinstance(split.operator, Identity)
+    rows = 1 / curvature if is_identity else _positive(split.operator.row_norms(1 / curvature))
+    return rows if split.penalty.entrywise else geometric_mean(rows)
+
+
+def geometric_mean(values: Array) -> Array:
+    """The geometric mean of positive values; one if there are none."""
+    return jnp.exp(jnp.sum(jnp.log(values)) / max(values.size, 1))
+
+
+def units(problem: Composite, x0: Array | None = None) -> Units:
+    """The problem's units; `x0` sets the floor only if the default start is stationary."""
+    _, gradient, diagonal = start_values(problem.loss)
+    curvature = _positive(abs(diagonal))
+    found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
+    size = found.size(gradient)
+    if x0 is not None:
+        size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
+    return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
