@@ -22,7 +22,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
     parser.add_argument("--quick", action="store_true", help="a small run that needs no data")
     parser.add_argument("--only", nargs="+", default=(), metavar="PART", help="parts to run")
+    parser.add_argument("--seed", type=int, default=0, help="for survey and nonconvex_speed")
+    parser.add_argument("--draws", type=int, default=1, help="problems that nonconvex_speed draws")
+    parser.add_argument(
+        "--reuse", action="store_true", help="take other solvers' figures from the output folder"
+    )
     options = parser.parse_args(arguments)
+    if options.seed < 0 or options.draws < 1:
+        parser.error("--seed must be at least 0, and --draws at least 1")
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", True)
@@ -31,8 +38,9 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(
             f"{options.study} has no part {unknown.pop()}; it has {', '.join(study.PARTS)}"
         )
+    timing = options.seed, options.draws, options.reuse
     try:
-        study.run(Context(options.data, options.out, options.quick, tuple(options.only)))
+        study.run(Context(options.data, options.out, options.quick, tuple(options.only), *timing))
     except MissingData as error:
         sys.exit(str(error))
 

@@ -17,12 +17,18 @@ class Context:
         out: The folder for tables and figures.
         quick: Whether to run a small version, on generated data, that only shows the code works.
         only: The parts that were asked for; empty for all.
+        seed: The seed of the problems that `survey` and `nonconvex_speed` draw.
+        draws: How many problems `nonconvex_speed` draws.
+        reuse: Whether to take the peers' and the baseline's figures from an earlier run.
     """
 
     data: Path | None
     out: Path
     quick: bool = False
     only: tuple[str, ...] = ()
+    seed: int = 0
+    draws: int = 1
+    reuse: bool = False
 
     def wants(self, part: str) -> bool:
         """Whether this part of the study should run."""

@@ -1,8 +1,10 @@
 """Times each solver at the loosest setting that reaches a case's gap."""
 
+import functools
+import importlib.util
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,12 +25,29 @@ class Contender:
         run: Solves at a setting; returns the point and the seconds that count.
         settings: Tolerances or step counts, loosest first.
         warm_up: Whether to run once untimed, so that compilation does not count.
+        needs: The module without which it is skipped.
+        watch: Makes one long run, passing the setting, point and seconds at each step count to a
+            function that says whether to go on. A `Race` prefers it to many runs.
     """
 
     name: str
     run: Callable[[Any], tuple[Any, float]]
     settings: Sequence[Any]
     warm_up: bool = False
+    needs: str | None = None
+    watch: Callable[[Callable[[Any, Any, float], bool]], None] | None = None
+
+
+@functools.cache
+def _is_installed(module: str) -> bool:
+    if not (found := importlib.util.find_spec(module) is not None):
+        print(f"Skipping the peers that need {module}, which is not installed.")
+    return found
+
+
+def installed(contenders: Iterable[Contender]) -> list[Contender]:
+    """Those that can run here."""
+    return [c for c in contenders if c.needs is None or _is_installed(c.needs)]
 
 
 @dataclass(frozen=True)
@@ -82,6 +101,28 @@ class Result:
     curve: list[tuple[float, float]] = field(default_factory=list)
     setting: Any = None
     seconds: float | None = None
+
+    @property
+    def bound(self) -> float:
+        """The figure, or else the longest run that fell short."""
+        return self.seconds or max(seconds for seconds, _ in self.curve)
+
+    @property
+    def text(self) -> str:
+        return f"{'' if self.seconds else '> '}{self.bound:.3g}"
+
+
+def ranked(results: Iterable[Result]) -> list[Result]:
+    """The fastest first, and those without a figure last."""
+    return sorted(results, key=lambda result: (result.seconds is None, result.bound))
+
+
+def ratio_text(other: Result | None, own: Result) -> str:
+    """The other's time over ours, or a bound if one of them fell short."""
+    if other is None or not (own.seconds or other.seconds):
+        return ""
+    sign = "< " if own.seconds is None else "> " if other.seconds is None else ""
+    return f"{sign}{other.bound / own.bound:.3g}"
 
 
 def search(

@@ -49,7 +49,7 @@ def conic(name: str, size: int, objective: Callable[[Any, Any], Any]) -> Contend
             return np.zeros(size), seconds
         return np.zeros(size) if x.value is None else x.value, seconds
 
-    return Contender(name, run, [10.0**-k for k in range(2, 10)])
+    return Contender(name, run, [10.0**-k for k in range(2, 10)], needs="cvxpy")
 
 
 def copt_fused(X: np.ndarray, y: np.ndarray, sparsity: float, fusion: float) -> list[Contender]:
@@ -81,7 +81,7 @@ def copt_fused(X: np.ndarray, y: np.ndarray, sparsity: float, fusion: float) -> 
                     accelerated=accelerated,
                 ).x
 
-        return Contender(name, run, step_counts(4), warm_up=True)
+        return Contender(name, run, step_counts(4), warm_up=True, needs="copt")
 
     return [contender("copt", False), contender("copt, accelerated", True)]
 
@@ -116,8 +116,8 @@ def sparse_logistic(X: Any, y: np.ndarray, weight: float) -> list[Contender]:
         return solver.solve(columns, y, Logistic(), L1(weight))[0]
 
     return [
-        Contender("liblinear", liblinear, tolerances),
-        Contender("skglm", skglm, tolerances, warm_up=True),
+        Contender("liblinear", liblinear, tolerances, needs="sklearn"),
+        Contender("skglm", skglm, tolerances, warm_up=True, needs="skglm"),
     ]
 
 
@@ -145,7 +145,7 @@ def denoisers(y: np.ndarray, weight: float) -> list[Contender]:
             return np.load(path), seconds
 
     found = [
-        Contender("pyproximal", pyproximal, step_counts(100)),
+        Contender("pyproximal", pyproximal, step_counts(100), needs="pyproximal"),
         Contender("scikit-image", skimage, step_counts(500)),
     ]
     return found + [Contender("scico", scico, step_counts(150))] * ("SCICO_PYTHON" in os.environ)

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 import jadmm
-from experiments.benchmarks import composite, harness, low_rank, sweep
+from experiments.benchmarks import comparison, composite, everyday, harness, low_rank, sweep
 from experiments.benchmarks.harness import Case, Contender, Result, timed
+from experiments.benchmarks.race import Effort
 from experiments.context import Context
 from experiments.datasets import MissingData
 
@@ -23,7 +24,15 @@ CASES = {
     "latent_lrr": low_rank.latent_lrr,
     "inpainting": low_rank.inpainting,
     "sweep": sweep.sweep,
+    "lasso_path_genes": everyday.lasso_path_genes,
+    "lasso_path_wide": everyday.lasso_path_wide,
+    "lasso_path_tall": everyday.lasso_path_tall,
+    "group_path": everyday.group_path,
+    "mcp": everyday.mcp,
+    "svm": everyday.svm,
+    "fused_correlated": everyday.fused_correlated,
 }
+EFFORT = Effort(limit=harness.LIMIT, refine=1.0, repeat=3.0)
 PARTS = (*CASES, *(f"{name}_variant" for name in CASES))
 HEADER = (
     "case",
@@ -71,7 +80,8 @@ def measure(
     def gap_of(point: Any) -> float:
         return float(np.max(value(point) / optimum - 1))
 
-    contenders, results = [Contender("jadmm", ours, harness.TOLERANCES), *case.peers], []
+    contenders = [Contender("jadmm", ours, harness.TOLERANCES), *harness.installed(case.peers)]
+    results: list[Result] = []
     for contender in contenders:
         best = min((r.seconds for r in results[1:] if r.seconds), default=np.inf)
         time.sleep(0.2)
@@ -79,27 +89,34 @@ def measure(
         results.append(harness.search(contender, gap_of, case.gap, limit))
     harness.repeat(contenders, results, budget)
 
-    own, *others = results
-    others.sort(key=lambda result: (result.seconds is None, _seconds(result)))
-    ratio, steps, floor = "", "", ""
-    if own.seconds is not None:
-        solution = solve(own.setting)[0]
+    steps, floor = "", ""
+    if results[0].seconds is not None:
+        solution = solve(results[0].setting)[0]
         steps = str(int(np.sum(solution.iterations)))
-        ratio = f"{'' if others[0].seconds else '> '}{_seconds(others[0]) / own.seconds:.3g}"
         if case.work is not None:
             floor = f"{max(np.divide(case.work(solution), rates)):.2g}"
-    rest = "; ".join(f"{result.name} {_figure(result)}" for result in others[1:])
-    row = [case.name, f"{case.gap:.0e}", _figure(own), steps, others[0].name, _figure(others[0])]
-    return [*row, ratio, case.target, floor, f"{build:.2g}", f"{first:.2g}", rest], results
+    return _row(case, results, steps, floor, build, first), results
 
 
-def _seconds(result: Result) -> float:
-    """The figure, or else the longest run that fell short."""
-    return result.seconds or max(seconds for seconds, _ in result.curve)
+def measure_job(context: Context, part: str, job: everyday.Job) -> tuple[list[Any], list[Result]]:
+    """As `measure`, with the gap taken to the best value that any solver finds."""
+    found = comparison.compare(context, part, job.model, job.gap, EFFORT)
+    if not found.settled:
+        print(f"No solver settled on {part}, so its best value may lie above the optimum.")
+    results, steps = [found.own, *found.peers], "" if found.steps is None else str(found.steps)
+    return _row(job, results, steps, "", found.warm.build, found.warm.first), results
 
 
-def _figure(result: Result) -> str:
-    return f"{'' if result.seconds else '> '}{_seconds(result):.3g}"
+def _row(
+    case: Case | everyday.Job, results: list[Result], steps: str, floor: str, *setup: float
+) -> list[Any]:
+    own, others = results[0], harness.ranked(results[1:])
+    peer = ["none", "", ""]
+    if others:
+        peer = [others[0].name, others[0].text, harness.ratio_text(others[0], own)]
+    rest = "; ".join(f"{result.name} {result.text}" for result in others[1:])
+    row = [case.name, f"{case.gap:.0e}", own.text, steps, *peer, case.target, floor]
+    return [*row, *(f"{seconds:.2g}" for seconds in setup), rest]
 
 
 def _plot(context: Context, runs: dict[str, tuple[float, list[Result]]]) -> None:
@@ -134,7 +151,10 @@ def run(context: Context) -> None:
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-            row, results = measure(case, rates, budget=0 if context.quick else 5)
+            if isinstance(case, everyday.Job):
+                row, results = measure_job(context, part, case)
+            else:
+                row, results = measure(case, rates, budget=0 if context.quick else 5)
         print(*row, sep=" | ", flush=True)
         rows.append(row)
         runs[case.name] = case.gap, results
