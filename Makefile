@@ -30,7 +30,9 @@ notebooks: $(VENV)/has-notebooks
 	.venv-scico/bin/python -m pip install --quiet scico
 	touch $@
 
+# adelie pins an old NumPy but runs on the new one. It has no wheel for some Pythons.
 bench: $(VENV)/has-bench .venv-scico/has-scico
+	-$(RUN) pip install --quiet --no-deps --only-binary :all: adelie
 	SCICO_PYTHON=.venv-scico/bin/python $(RUN) experiments benchmark $(if $(DATA),--data $(DATA))
 
 clean:

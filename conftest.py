@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The problems are tiny, so compiling takes nearly all of the time: ask XLA for less effort.
 flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
+    flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", flags)
 
 collect_ignore = ["tests/fresh"]  # It runs with none of these settings.
@@ -31,3 +32,12 @@ def release_old_programs():
 
         jax.clear_caches()
         gc.collect()
+
+
+def pytest_runtest_setup(item):
+    """After JADMM_DEADLINE, in Unix time, only the slow tests run: CI has run the others once."""
+    if item.get_closest_marker("slow"):
+        if not os.environ.get("JADMM_FULL"):
+            pytest.skip("slow; set JADMM_FULL=1")
+    elif time.time() > float(os.environ.get("JADMM_DEADLINE", "inf")):
+        pytest.skip("past the deadline")

@@ -114,7 +114,9 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
         new = solver.step(problem, old)
         if limits.stop is not None:
             stopped = limits.stop(problem, old, new)
-        is_near = (_estimate(new) <= run.trigger) & (new.count >= pace.earliest)
+        is_near = (_estimate(new) <= run.trigger) & (
+            new.count >= solver.pace(problem, new).earliest
+        )
         pause = stopped | _blew_up(new) | is_near | at_handover(solver, new)
         return new, iterations + 1, stopped, pause
 

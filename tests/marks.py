@@ -1,11 +1,8 @@
 """Tests that are too slow for every run. Set JADMM_FULL=1 to include them."""
 
-import os
-
 import pytest
 
-IS_FULL = bool(os.environ.get("JADMM_FULL"))
-full = pytest.mark.skipif(not IS_FULL, reason="slow; set JADMM_FULL=1")
+full = pytest.mark.slow
 
 
 def in_full(*values):

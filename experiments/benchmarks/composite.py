@@ -11,7 +11,7 @@ from experiments.benchmarks import peers
 from experiments.benchmarks.harness import Case
 from experiments.context import Context
 from jadmm import losses, operators, penalties
-from jadmm.default.primal_dual import SWEEPS
+from jadmm.default.settings import SWEEPS
 
 SPARSE_ENTRY = 10  # The bytes of a stored nonzero: a float64 and a 16-bit index.
 

@@ -49,6 +49,7 @@ class LADMAP(Sweeping):
         return (first, copied & second), (second, copied & first)  # A copy faces its block.
 
     def metric(self, problem: Separable, state: State) -> tuple[Tree, tuple[Array, ...], Tree]:
+        self.second(problem)  # Refuses any other number of blocks.
         norms = problem.gains(state.units.norms, state.scaling[: len(problem.b)])
         return (
             state.scaling,

@@ -1,9 +1,14 @@
 """Picks a solver from a problem's structure."""
 
+from typing import Any
+
 from jadmm.default.blocks import for_blocks
-from jadmm.default.composite import for_composite
+from jadmm.default.composite import for_composite, has_working_sets
+from jadmm.default.regression.reduction import Level, levels
+from jadmm.default.regression.stepping import Stepper
 from jadmm.problems import Composite, Problem
 from jadmm.state import Solver
+from jadmm.utils.shapes import by_structure
 
 
 def default_solver(problem: Problem) -> Solver:
@@ -11,4 +16,21 @@ def default_solver(problem: Problem) -> Solver:
 
     The choice depends on shapes and kinds alone, never on values, so it compiles once.
     """
-    return for_composite(problem) if isinstance(problem, Composite) else for_blocks(problem)
+    return default_for(problem, 0.0)
+
+
+def default_for(problem: Problem, tol: Any) -> Solver:
+    """`default_solver`, whose inner solves go no further than `tol` needs."""
+    return for_composite(problem, tol) if isinstance(problem, Composite) else for_blocks(problem)
+
+
+def stepper_for(problem: Problem) -> Stepper | None:
+    """What takes the default's first steps from Python, if those are on working sets."""
+    if not isinstance(problem, Composite):
+        return None
+    ladder = by_structure(_levels, problem)
+    return None if ladder is None else Stepper(ladder)
+
+
+def _levels(problem: Composite) -> list[tuple[Level, Level]] | None:
+    return levels(problem) if has_working_sets(problem) else None

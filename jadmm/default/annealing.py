@@ -11,17 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.algorithms.ladmm import ladmm
+from jadmm.default import settings
 from jadmm.default.multistart import MultiStart, blank, steered
 from jadmm.operators.dense import in_single
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.control import when
-
-# Each β is a multiple of the loss's mean curvature.
-FIRST_BETAS, LAST_BETA = (0.1, 0.25), 2.0
-STEPS = 120
-HELD = 0.2  # The share of a run before β grows.
-DOUBLINGS, ROUND_LENGTH = 5, 40  # Of the exact run.
 
 
 class Annealing(MultiStart):
@@ -48,23 +43,26 @@ class Annealing(MultiStart):
 
 def _doubling(solver: Solver, problem: Composite, start: State) -> State:
     def beta(k: Array) -> Array:
-        return LAST_BETA * jnp.exp2(k - DOUBLINGS)
+        return settings.RUN_LAST_BETA * jnp.exp2(k - settings.DOUBLINGS)
 
-    return steered(solver, problem, start, beta, DOUBLINGS + 1, ROUND_LENGTH)
+    return steered(solver, problem, start, beta, settings.DOUBLINGS + 1, settings.DOUBLING_LENGTH)
 
 
 def _cooling(solver: Solver, problem: Composite, start: State, index: Array) -> State:
-    first = jnp.asarray(FIRST_BETAS, problem.dtype)[index]
+    first = jnp.asarray(settings.COOLING_BETAS, problem.dtype)[index]
     if single := in_single(problem.loss.design_operator):
         problem = problem.replace(loss=problem.loss.replace(design=single))
 
     def beta(k: Array) -> Array:
-        return first * (LAST_BETA / first) ** (jnp.maximum(k / (STEPS - 1) - HELD, 0) / (1 - HELD))
+        return first * (settings.RUN_LAST_BETA / first) ** (
+            jnp.maximum(k / (settings.COOLING_STEPS - 1) - settings.COOLING_HOLD, 0)
+            / (1 - settings.COOLING_HOLD)
+        )
 
-    return steered(solver, problem, start, beta, STEPS, 1)
+    return steered(solver, problem, start, beta, settings.COOLING_STEPS, 1)
 
 
 def annealing(descent: Any, exact: Solver | None) -> Annealing:
     """`descent`, and then again from the end of each run."""
-    runs = len(FIRST_BETAS) + (exact is not None)
+    runs = len(settings.COOLING_BETAS) + (exact is not None)
     return Annealing(descent, ladmm(1.0, linearize_constraint=True), runs, False, exact)

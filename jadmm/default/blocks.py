@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import wrappers
-from jadmm.default import projected
+from jadmm.default import projected, settings
 from jadmm.default.alternating import Alternating
 from jadmm.problems import Problem
 from jadmm.problems.separable import Separable
@@ -16,10 +16,6 @@ from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float
 from jadmm.utils.pytree import epsilon, norm
 from jadmm.wrappers.balancing import ROUNDINGS, Spectral
-
-ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
-# For this many steps β moves by up to this factor a step, towards this ratio of the residuals.
-OPENING, NUDGE, DUAL_OVER_PRIMAL = 30, 1.2, 10.0
 
 
 class Continued(Spectral):
@@ -31,13 +27,15 @@ class Continued(Spectral):
 
     def start(self, problem: Any, state: State) -> tuple[State, Any]:
         state, (pacing, anchor) = super().start(problem, state)
-        return state, (pacing.replace(age=pacing.age - OPENING), anchor)
+        return state, (pacing.replace(age=pacing.age - settings.OPENING), anchor)
 
     def advance(self, problem: Any, state: State, memory: Any) -> tuple[State, Any]:
         state, memory = super().advance(problem, state, memory)
         primal, dual = state.primal_residual, state.dual_residual
-        factor = jnp.clip(jnp.sqrt(DUAL_OVER_PRIMAL * primal / dual), 1 / NUDGE, NUDGE)
-        steers = (state.count <= OPENING) & (primal + dual > ROUNDINGS * epsilon(dual))
+        factor = jnp.clip(
+            jnp.sqrt(settings.DUAL_OVER_PRIMAL * primal / dual), 1 / settings.NUDGE, settings.NUDGE
+        )
+        steers = (state.count <= settings.OPENING) & (primal + dual > ROUNDINGS * epsilon(dual))
         beta = jnp.where(steers, factor * state.beta, state.beta)
         return self.inner.with_beta(problem, state, beta), memory
 
@@ -50,7 +48,9 @@ class Secant(Continued):
         x, multiplier = jax.tree.map(jnp.subtract, *points)
         primal, dual = self.inner.coordinates(problem, state.replace(x=x, multiplier=multiplier))
         # While λ drifts towards a bound its secant is infinite, so the residuals cap the factor.
-        squared = jnp.minimum(norm(dual) / norm(primal), DUAL_OVER_PRIMAL * totals[0] / totals[1])
+        squared = jnp.minimum(
+            norm(dual) / norm(primal), settings.DUAL_OVER_PRIMAL * totals[0] / totals[1]
+        )
         return jnp.clip(jnp.sqrt(squared), 0.1, 10)
 
 
@@ -72,4 +72,8 @@ def for_blocks(problem: Problem) -> Solver:
         solver = Continued(Alternating(None, relaxation), threshold, 10)
     size = sum(stack.length * math.prod(stack.block.shape or ()) for stack in problem.stacks)
     is_sharded = any(stack.mesh is not None for stack in problem.stacks)
-    return solver if is_sharded or size > ANDERSON_LIMIT else wrappers.anderson(solver, every=5)
+    return (
+        solver
+        if is_sharded or size > settings.ANDERSON_LIMIT
+        else wrappers.anderson(solver, every=5)
+    )

@@ -3,19 +3,22 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.default import working_set
+from jadmm.default import settings
 from jadmm.default.annealing import annealing
-from jadmm.default.mixed_precision import MixedPrecisionGIST
-from jadmm.default.multistart import FIRST_BETAS, MultiStart, Rescue
+from jadmm.default.multistart import MultiStart, Rescue
 from jadmm.default.newton.dual import DualNewton
 from jadmm.default.newton.multipliers import NewtonMultipliers
 from jadmm.default.newton.successive import Successive, convexified
 from jadmm.default.primal_dual import PrimalDual
-from jadmm.default.switching import Switch
+from jadmm.default.regression.reduction import has_runs
+from jadmm.default.regression.solver import WorkingSets, applies
+from jadmm.default.switching import Switch, Watched
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity
@@ -26,54 +29,56 @@ from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
 from jadmm.wrappers import anderson, spectral
 
-# A Cholesky factor of this order takes under a millisecond, so Newton steps pay from the start.
-CHEAP_ORDER = 320
-# Up to this many numbers in the problem, exploring runs take a fraction of a second.
-CHEAP_DATA = 2**18
-CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
-BRIEF_WORK = 2**30  # Steps times entries of a dense X: about half a second of `gist`.
-NEWTON_STEPS = 100
-WORKING_SETS = 24  # Enough to grow to any capacity, and then gain ten digits.
-ANDERSON_LIMIT = 50_000  # Entries of z. Past this its history costs more than the steps it saves.
-
 
 class Method(NamedTuple):
-    """A solver, and the steps that it gets before another takes over or a model is renewed."""
+    """A solver, and the most steps that it gets for one model, and for one digit."""
 
     solver: Solver
     steps: int
     is_newton: bool = False
+    decade: int = settings.DECADE
 
     def on_models(self) -> Successive:
         return Successive(self.solver, self.steps, isinstance(self.solver, NewtonMultipliers))
 
 
-def for_composite(problem: Composite) -> Solver:
-    """Newton's method where its factors are cheap; else a first-order one, with Newton behind."""
+def for_composite(problem: Composite, tol: Any) -> Solver:
+    """The cheapest method that fits, with a robust one behind it."""
+    if has_working_sets(problem):
+        return Switch(
+            WorkingSets(jnp.asarray(tol, problem.dtype)),
+            _methods(_majorized(problem))[1].on_models(),
+        )  # type: ignore[union-attr]
     if not all(term.penalty.convex for term in problem.terms):
         return _for_nonconvex(problem)
     cheap, robust = _methods(problem)
     if cheap.is_newton:
         is_model = problem.loss.quadratic or not problem.loss.smooth
         return cheap.solver if is_model else cheap.on_models()
-    has_sets = working_set.applies(problem)
-    solver = cheap.solver
-    if robust is not None:
-        solver = Switch(solver, robust.on_models(), has_sets * WORKING_SETS + cheap.steps)
-    return (
-        Switch(working_set.WorkingSet(cheap.solver), solver, WORKING_SETS) if has_sets else solver
-    )
+    if robust is None:
+        return cheap.solver
+    return Switch(Watched(cheap.solver, cheap.decade), robust.on_models())
 
 
-def brief_steps(problem: Any) -> int:
-    """The steps before the default's first handover if they need no pause, else zero."""
-    if not isinstance(problem, Composite) or not problem.convex:
-        return 0
-    (cheap, robust), design = _methods(problem), problem.loss.design_operator
-    if robust is None or not isinstance(cheap.solver, MixedPrecisionGIST):
-        return 0
-    work = cheap.steps * design.shape[0] * problem.like.size
-    return cheap.steps if work <= BRIEF_WORK else 0
+def has_working_sets(problem: Composite) -> bool:
+    """Whether the default begins with `WorkingSets`."""
+    if not applies(problem):
+        return False
+    rows, columns = problem.loss.design_operator.shape
+    is_tiny = rows <= settings.TINY_ROWS and columns <= settings.TINY_COLUMNS
+    convex = _majorized(problem)
+    if is_tiny or joint_prox.order(convex) is None:
+        return False
+    # Along a chain, Newton's method on all of x is as fast wherever its factor is small.
+    order = _newton(convex)[1] if problem.convex else columns
+    return not has_runs(problem) or order > settings.CHEAP_ORDER
+
+
+def _majorized(problem: Composite) -> Composite:
+    """The problem with terms of the kinds and shapes of their convex majorants."""
+    terms = jax.eval_shape(lambda p: convexified(p, p.split(p.loss.start()))[0], problem)
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), terms)
+    return problem.replace(terms=zeros)
 
 
 def _for_nonconvex(problem: Composite) -> Solver:
@@ -82,8 +87,7 @@ def _for_nonconvex(problem: Composite) -> Solver:
     known = all(jax.eval_shape(split.penalty.majorant, copy) is not None for split, copy in pairs)
     if not known or not _has_convex_models(problem):
         return _first_order(problem).solver
-    terms = convexified(problem, problem.split(problem.loss.start()))[0]
-    convex = problem.replace(terms=terms)
+    convex = _majorized(problem)
     cheap, robust = _methods(convex)
     has_cusp = any(term.penalty.has_cusp for term in problem.terms)
     # These first-order methods are quick only to a low accuracy, which many models outgrow.
@@ -91,24 +95,26 @@ def _for_nonconvex(problem: Composite) -> Solver:
     is_slow |= has_cusp and joint_prox.order(convex) is None  # So is ADMM on rows pinned to zero.
     if robust is not None and is_slow:
         cheap, robust = robust, None
-    is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= CHEAP_DATA
+    is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= settings.CHEAP_DATA
     is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
     explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
     # No majorant moves an entry away from a cusp, so there the search must be thorough.
     if is_small or has_cusp:
-        is_small = is_small and cheap.is_newton and _newton(convex)[1] <= CHEAP_ORDER
-        search = MultiStart(cheap.on_models(), explorer, len(FIRST_BETAS) if is_small else 2, False)
+        is_small = is_small and cheap.is_newton and _newton(convex)[1] <= settings.CHEAP_ORDER
+        search = MultiStart(
+            cheap.on_models(), explorer, len(settings.FIRST_BETAS) if is_small else 2, False
+        )
     else:
         search = annealing(cheap.on_models(), explorer if _has_cheap_factor(problem) else None)
     if robust is None or cheap.is_newton:
         return search
-    return Rescue(search.replace(gives_up=True), search.replace(descent=robust.on_models()), 1000)
+    return Rescue(search.replace(gives_up=True), search.replace(descent=robust.on_models()))
 
 
 def _has_cheap_factor(problem: Composite) -> bool:
     design, size = problem.loss.design_operator, problem.like.size
     order = min(design.shape[0], size) if isinstance(design, Dense) else size
-    return order**2 * size <= CHEAP_FACTOR
+    return order**2 * size <= settings.CHEAP_FACTOR
 
 
 def _has_convex_models(problem: Composite) -> bool:
@@ -125,34 +131,33 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
     if _is_denoising(problem) and joint_prox.order(problem) is not None:
         return cheap, None  # One proximal step solves it.
     newton, order = _newton(problem)
-    if newton is not None and order <= CHEAP_ORDER:
+    if newton is not None and order <= settings.CHEAP_ORDER:
         return newton, newton
     if newton is not None and order <= DENSE_CHOICE:
         return cheap, newton
     if newton is not None and _has_dual(problem):
-        # Its steps take many products each, so the cheap method gets longer.
-        return cheap._replace(steps=1000), Method(DualNewton(factored=False), NEWTON_STEPS, True)
+        return cheap, Method(DualNewton(factored=False), settings.NEWTON_STEPS, True)
     return cheap, _splitting(problem, 200) if isinstance(cheap.solver, PrimalDual) else None
 
 
 def _first_order(problem: Composite) -> Method:
     if problem.loss.smooth and joint_prox.order(problem) is not None:
         rule = "adaptive" if joint_prox.is_entrywise(problem) else "barzilai_borwein"
-        is_matrix = isinstance(problem.loss.design_operator, Dense)
-        solver = gist(rule=rule, equilibrate=True)
-        return Method(MixedPrecisionGIST(**vars(solver)) if is_matrix else solver, 300)
+        return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST)
     operators = [term.operator for term in problem.terms]
     on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
     if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
-        return Method(PrimalDual(), 50)
+        return Method(PrimalDual(), 50, decade=settings.PICTURE_DECADE)
     return _splitting(problem)
 
 
-def _splitting(problem: Composite, steps: int = 1000) -> Method:
+def _splitting(problem: Composite, steps: int = settings.MODEL_ADMM) -> Method:
     z = jax.eval_shape(problem.split, problem.like)
     solver = spectral(admm(relaxation=1.6 if problem.convex else 1.0))
-    is_small = sum(copy.size for copy in z) <= ANDERSON_LIMIT
-    return Method(anderson(solver, every=5) if is_small else solver, steps)
+    is_small = sum(copy.size for copy in z) <= settings.ANDERSON_LIMIT
+    return Method(
+        anderson(solver, every=5) if is_small else solver, steps, decade=settings.ADMM_DECADE
+    )
 
 
 def _newton(problem: Composite) -> tuple[Method | None, int]:
@@ -164,13 +169,13 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
         return None, 0
     design = loss.design if isinstance(loss, LinearModel) else None
     if isinstance(design, Dense) and design.shape[0] < like.size and _has_dual(problem):
-        return Method(DualNewton(), NEWTON_STEPS, True), design.shape[0]
+        return Method(DualNewton(), settings.NEWTON_STEPS, True), design.shape[0]
     order = like.size
     if design is not None and all(penalty.entrywise for penalty in penalties):
         operators = [design, *(split.operator for split in problem.splits)]
         width = bandwidth([Gram(operator, like) for operator in operators], like)
         order = width if width is not None and width <= MAX_BANDWIDTH else order
-    return Method(NewtonMultipliers(), NEWTON_STEPS, True), order
+    return Method(NewtonMultipliers(), settings.NEWTON_STEPS, True), order
 
 
 def _has_dual(problem: Composite) -> bool:

@@ -11,21 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.default import settings
 from jadmm.default.newton.successive import Successive
-from jadmm.default.switching import Switch
+from jadmm.default.switching import NEVER, Switch
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, where
-
-UNPENALIZED = 2.0**-12  # This run stops after one step, which is nearly the fit with no penalty.
-# Each exploring run's first β, as a multiple of the loss's mean curvature. It is held for a third
-# of the run and then grows geometrically to `LAST_BETA`.
-FIRST_BETAS = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED)
-LAST_BETA = 20.0
-ROUNDS, ROUND_LENGTH = 36, 10
-NEVER = 2**30
 
 
 class Search(Pytree):
@@ -115,14 +108,17 @@ class MultiStart(Solver):
 
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
         start = blank(problem, state)
-        first = jnp.asarray(FIRST_BETAS, problem.dtype)[index % len(FIRST_BETAS)]
+        first = jnp.asarray(settings.FIRST_BETAS, problem.dtype)[index % len(settings.FIRST_BETAS)]
 
         def beta(k: Array) -> Array:
-            progress = jnp.maximum(1.5 * k / (ROUNDS - 1) - 0.5, 0)
-            return first * (LAST_BETA / first) ** progress
+            progress = jnp.maximum(1.5 * k / (settings.SEARCH_ROUNDS - 1) - 0.5, 0)
+            return first * (settings.LAST_BETA / first) ** progress
 
-        unpenalized = first == UNPENALIZED
-        rounds, length = (jnp.where(unpenalized, 1, jnp.int32(n)) for n in (ROUNDS, ROUND_LENGTH))
+        unpenalized = first == settings.UNPENALIZED
+        rounds, length = (
+            jnp.where(unpenalized, 1, jnp.int32(n))
+            for n in (settings.SEARCH_ROUNDS, settings.SEARCH_LENGTH)
+        )
         run = steered(self.explorer, problem, start, beta, rounds, length)
         z, multiplier = where(
             unpenalized, (problem.split(run.x), start.multiplier), (run.z, run.multiplier)
@@ -144,7 +140,7 @@ class MultiStart(Solver):
     def pace(self, problem: Any, state: State) -> Budget:
         return self.budget(problem)._replace(earliest=state.memory.began + state.memory.starts)
 
-    def spent_at(self, state: State) -> Array:
+    def gave_up_at(self, state: State) -> Array:
         """The count after which a model first proved too hard for the descent."""
         return state.memory.spent_at
 
@@ -154,12 +150,9 @@ class Rescue(Switch):
 
     first: MultiStart
 
-    def _handover(self, state: State) -> Array:
-        return jnp.minimum(self.after, self.first.spent_at(self._of_first(state)))
-
     def _start_of_second(self, problem: Any, state: State) -> State:
         # A search that is handed over unfinished begins again.
-        again = state.count < self.first.pace(problem, self._of_first(state)).earliest
+        again = state.count < self.first.pace(problem, self.of_first(state)).earliest
         points = ((s.x, s.z, s.multiplier) for s in (blank(problem, state), state))
         x, z, multiplier = where(again, *points)
         unknown = jnp.where(again, jnp.inf, state.dual_residual)

@@ -16,13 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.algorithms.coupling import coupling, measured
+from jadmm.default import settings
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, Tree
-
-SWEEPS = 12  # The iterations in a step. They share one measurement, which costs several.
-FIRST_STEP = 4.0  # μτ at the start; the method soon forgets any value that is large enough.
 
 
 class PrimalDualState(Pytree):
@@ -39,7 +37,7 @@ class PrimalDual(Solver):
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         norm = jnp.asarray(sum(s.operator.norm_bound() ** 2 for s in problem.splits), problem.dtype)
         memory = PrimalDualState(state.x, norm, coupling(problem, state).memories(state.z))
-        return state.replace(beta=_curvature(problem) / (FIRST_STEP * norm), memory=memory)
+        return state.replace(beta=_curvature(problem) / (settings.FIRST_STEP * norm), memory=memory)
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
@@ -71,7 +69,7 @@ class PrimalDual(Solver):
             jnp.ones_like(norm),
             state.memory.maps,
         )
-        carry = loops.fori_loop(1, SWEEPS, lambda _, carry: sweep(carry)[0], carry)
+        carry = loops.fori_loop(1, settings.SWEEPS, lambda _, carry: sweep(carry)[0], carry)
         (x, ahead, scaled, beta, theta, maps), z = sweep(carry)
         multiplier = tuple(theta * beta * dual for dual in scaled)
         new = state.replace(

@@ -18,6 +18,7 @@ from jax import Array
 from jadmm.algorithms import sweeps
 from jadmm.algorithms.ladmpsap import update_block
 from jadmm.algorithms.sweeps import Sweeping
+from jadmm.default import settings
 from jadmm.operators.base import Scaled, along_rows
 from jadmm.operators.dense import Dense, Right
 from jadmm.optimality.block_scales import shares
@@ -27,9 +28,6 @@ from jadmm.problems.stacks import add
 from jadmm.state import State
 from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, static, vdot
-
-AXIS_LIMIT = 2048  # The longest axis whose Gram matrix is decomposed.
-ASPECT_LIMIT = 8  # W may cost this many times as much as the operators.
 
 
 class Axis(Pytree):
@@ -118,9 +116,9 @@ def applies(problem: Separable) -> bool:
     if len(shape) == 1 and -1 in widths:
         return False
     return all(
-        width <= AXIS_LIMIT
+        width <= settings.AXIS_LIMIT
         if _is_thin(problem, axis)
-        else shape[axis] <= min(AXIS_LIMIT, ASPECT_LIMIT * width)
+        else shape[axis] <= min(settings.AXIS_LIMIT, settings.ASPECT_LIMIT * width)
         for axis, width in widths.items()
     )
 

@@ -1,10 +1,11 @@
-"""A changing subset of a sparse matrix's columns, at a cost that follows its size."""
+"""A changing subset of a matrix's columns, or sums of them."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.operators.dense import Matrix
+from jadmm.operators.dense import Dense, Matrix
+from jadmm.operators.intercept import Centered
 from jadmm.operators.sparse import Chunks, Sparse, take
 from jadmm.utils import loops
 from jadmm.utils.prefix import running_sum
@@ -53,12 +54,9 @@ def chunk_counts(matrix: Sparse) -> Array:
     return jax.ops.segment_sum(ones, chunks.rows, chunks.height, indices_are_sorted=True)
 
 
-def columns(matrix: Sparse, counts: Array, chosen: Array, capacity: int) -> Columns:
-    """The columns `chosen`, whose chunks must number at most `capacity`.
-
-    An index past the last column gives a column of zeros.
-    """
-    chunks, slots = matrix.by_column, -(-capacity // BATCH) * BATCH
+def columns(matrix: Sparse, counts: Array, chosen: Array) -> Columns:
+    """The columns `chosen`. An index past the last column gives a column of zeros."""
+    chunks, slots = matrix.by_column, -(-len(matrix.by_column.values) // BATCH) * BATCH
     lengths = counts.at[chosen].get(mode="fill", fill_value=0)
     ends, firsts = running_sum(lengths), (running_sum(counts) - counts)[chosen]
     owners = running_sum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop"))
@@ -70,3 +68,22 @@ def columns(matrix: Sparse, counts: Array, chosen: Array, capacity: int) -> Colu
         for part in (values, chunks.columns[source], owners.astype(jnp.uint32))
     )
     return Columns(values, rows, owners, -(-ends[-1] // BATCH), (matrix.shape[0], len(chosen)))
+
+
+def summed_columns(matrix: Matrix, labels: Array, count: int) -> Dense:
+    """For each label below `count`, the sum of the columns that have it."""
+    zeros = jnp.zeros((matrix.shape[0], count), matrix.dtype)
+    if isinstance(matrix, Centered):
+        offset = zeros[0].at[labels].add(jnp.append(-matrix.mean, matrix.scale), mode="drop")
+        return Dense(summed_columns(matrix.inner, labels[:-1], count).array + offset[None])
+    if isinstance(matrix, Dense):
+        # Row by row, since a scatter of whole columns would first transpose the matrix.
+        rows = loops.scan(
+            lambda _, row: (None, zeros[0].at[labels].add(row, mode="drop")), None, matrix.array
+        )
+        return Dense(rows[1])
+    assert isinstance(matrix, Sparse)
+    chunks = matrix.by_row
+    rows = jnp.arange(chunks.height, dtype=jnp.int32) if chunks.rows is None else chunks.rows
+    places = rows[:, None], take(labels, chunks.columns)
+    return Dense(zeros.at[places].add(chunks.values, mode="drop"))

@@ -1,5 +1,7 @@
 """Multiplication by a dense matrix, from the left or the right."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +10,7 @@ from jadmm.operators.base import Operator, along_rows, check_leading
 from jadmm.operators.moments import column_squares
 from jadmm.utils.checks import finite
 from jadmm.utils.precision import FULL
-from jadmm.utils.pytree import Requirement, Shape, cast, static
+from jadmm.utils.pytree import Requirement, Shape, positive, static
 
 SINGLE_SIZES = 2**18, 2**27  # From past a core's own cache, to a copy of half a gigabyte.
 
@@ -78,9 +80,13 @@ class Dense(Matrix):
 
 
 class Single(Matrix):
-    """A dense matrix rounded to float32, whose products read half of the bytes."""
+    """A dense matrix rounded to float32, whose products read half of the bytes.
+
+    The matrix and each vector are scaled first, so that neither leaves float32's range.
+    """
 
     inner: Dense
+    scale: Array
 
     keeps_dtype = True
 
@@ -88,19 +94,25 @@ class Single(Matrix):
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
 
+    def _scaled(self, product: Callable[[Array], Array], x: Array) -> Array:
+        size = positive(jnp.max(abs(x)))
+        return product((x / size).astype(jnp.float32)).astype(x.dtype) * (size * self.scale)
+
     def apply(self, x: Array) -> Array:
-        return self.inner.apply(x.astype(jnp.float32)).astype(x.dtype)
+        return self._scaled(self.inner.apply, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(y.astype(jnp.float32)).astype(y.dtype)
+        return self._scaled(self.inner.adjoint, y)
 
 
 def in_single(operator: Operator | None) -> Single | None:
     """The operator in float32, if that is faster and the copy is affordable."""
     if type(operator) is not Dense or operator.dtype != jnp.float64:
         return None
-    is_worthwhile = SINGLE_SIZES[0] <= operator.array.size <= SINGLE_SIZES[1]
-    return Single(cast(operator, jnp.float32)) if is_worthwhile else None
+    if not SINGLE_SIZES[0] <= operator.array.size <= SINGLE_SIZES[1]:
+        return None
+    scale = positive(jnp.max(abs(operator.array[0])))
+    return Single(Dense(jnp.clip(operator.array / scale, -1e18, 1e18).astype(jnp.float32)), scale)
 
 
 class Right(Operator):

@@ -17,6 +17,7 @@ from jadmm.operators.base import along_rows, check_leading, tabulate
 from jadmm.operators.dense import Matrix
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, finite, is_concrete
+from jadmm.utils.prefix import positions
 from jadmm.utils.pytree import Pytree, Requirement, static
 
 MAX_WIDTH = 16
@@ -109,12 +110,12 @@ class Sparse(Matrix):
         # Half of the matrix comes from the pairs within each chunk, taken as cyclic shifts, and
         # from the pairs across the chunks of a row; the other half is its transpose.
         shares = [0.5 if 2 * shift in (0, width) else 1.0 for shift in range(width // 2 + 1)]
-        half = jnp.zeros(size * size, weight.dtype)
-        own = chunks.values, chunks.columns
-        half = _add_products(half, size, weight, own, own, shares)
+        half, own = jnp.zeros(size * size, weight.dtype), (chunks.values, chunks.columns)
+        half = _add_products(half, size, weight, own, None, shares)
         if len(first):
-            left, right = (jax.tree.map(lambda a, i=i: take(a, i), own) for i in (first, second))
-            half = _add_products(half, size, take(weight, first), left, right, [1.0] * width)
+            half = _add_products(
+                half, size, take(weight, first), own, (first, second), [1.0] * width
+            )
         return half.reshape(size, size) + half.reshape(size, size).T
 
     def requirements(self) -> list[Requirement]:
@@ -122,19 +123,26 @@ class Sparse(Matrix):
 
 
 def _add_products(
-    total: Array, size: int, weight: Array, left: tuple, right: tuple, shares: list[float]
+    total: Array, size: int, weight: Array, chunks: tuple, pairs: Any, shares: list[float]
 ) -> Array:
-    """Adds weight·left[k]·right[k + shift]·shares[shift] at the entry that their columns name."""
-    count, width = left[0].shape
+    """Adds weight·left[k]·right[k + shift]·shares[shift] at the entry that their columns name.
+
+    Left and right are the chunks that `pairs` lists, or else each chunk twice. Those of weight zero
+    cost nothing, and under a hinge or absolute loss they are all but the undecided samples.
+    """
+    count, width = len(weight), chunks[0].shape[1]
     batch = min(count, 1024)  # Small enough for the products to stay in cache.
+    listed, used = positions(weight != 0, count + batch), jnp.sum(weight != 0, dtype=jnp.int32)
 
     def add_batch(k: Array, total: Array) -> Array:
-        start = jnp.minimum(k * batch, count - batch)  # The last batch overlaps the one before.
-        fresh = start + jnp.arange(batch, dtype=start.dtype) >= k * batch
-        scale, values, rows, others, columns = (
-            jax.lax.dynamic_slice_in_dim(array, start, batch).T for array in (weight, *left, *right)
+        index = jax.lax.dynamic_slice_in_dim(listed, k * batch, batch)
+        scale, index = (
+            weight.at[index].get(mode="fill", fill_value=0),
+            jnp.minimum(index, count - 1),
         )
-        values, rows = jnp.where(fresh, scale, 0)[None] * values, size * rows.astype(jnp.uint32)
+        sides = (index, index) if pairs is None else (take(side, index) for side in pairs)
+        values, rows, others, columns = (take(part, side).T for side in sides for part in chunks)
+        values, rows = scale[None] * values, size * rows.astype(jnp.uint32)
         others, columns = jnp.tile(others, (2, 1)), jnp.tile(columns.astype(jnp.uint32), (2, 1))
         flat = [array.ravel() for array in (values, rows, others, columns)]
 
@@ -148,7 +156,7 @@ def _add_products(
 
         return loops.fori_loop(0, len(shares), add_shift, total)
 
-    return loops.fori_loop(0, -(-count // batch), add_batch, total)
+    return loops.fori_loop(0 * used, (used + batch - 1) // batch, add_batch, total)
 
 
 def is_sparse(matrix: Any) -> bool:

@@ -24,22 +24,22 @@ ALTERNATE_AFTER = 80
 MAX_PASSES = 2000
 
 
-def _run_means(values: Array, runs: Array) -> Array:
-    pairs = jnp.stack([values, jnp.ones_like(values)], axis=1)
+def _run_means(values: Array, mass: Array, runs: Array) -> Array:
+    pairs = jnp.stack([values, jnp.broadcast_to(mass, values.shape)], axis=1)
     options: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     sums = jnp.zeros_like(pairs).at[runs].add(pairs, indices_are_sorted=True, **options)
     return sums[:, 0].at[runs].get(**options) / sums[:, 1].at[runs].get(**options)
 
 
-def _fit(v: Array, bounds: Array, jumps: Array) -> tuple[Array, Array]:
+def _fit(v: Array, bounds: Array, jumps: Array, mass: Array) -> tuple[Array, Array]:
     """The x whose multiplier equals `bounds` at the jumps, and that multiplier less `bounds`."""
     runs = running_sum(jnp.pad(jumps, (1, 0)).astype(jnp.int32))
-    target = v + jnp.diff(jnp.pad(bounds, 1))
-    x = _run_means(target, runs)
-    excess = x - target
+    target = mass * v + jnp.diff(jnp.pad(bounds, 1))
+    x = _run_means(target, mass, runs)
+    excess = mass * x - target
     if v.dtype == jnp.float32:  # A second pass removes the rounding of long sums.
-        error = _run_means(excess, runs)
-        x, excess = x - error, excess - error
+        error = _run_means(excess, mass, runs)
+        x, excess = x - error, excess - mass * error
     return x, running_sum(excess)
 
 
@@ -55,13 +55,20 @@ def total_variation_prox(
         signs: A guess of the signs, with v's dtype; zeros will do.
         passes: The most passes to make. Too few give an estimate, and signs to go on from.
     """
+    return weighted_prox(v, w, signs, passes, jnp.ones((), v.dtype))
+
+
+def weighted_prox(
+    v: Array, w: Array, signs: Array, passes: Any, mass: Array
+) -> tuple[Array, Array, Array]:
+    """`total_variation_prox` in the norm Σ mass·(x − v)²."""
     guessed = jnp.any(signs != 0)
 
     def one_pass(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, signs, _, count = carry
         signs = jnp.where((count == FORGET_AFTER) & guessed, 0, signs)
         jumps = (signs != 0) | (w == 0)
-        x, dual = _fit(v, w * signs, jumps)
+        x, dual = _fit(v, w * signs, jumps, mass)
         # The sum should be zero at each jump and at the end, so there it shows its own rounding.
         noise = jnp.max(jnp.where(jnp.append(jumps, True), abs(dual), 0))
         dual = jnp.where(jumps, w * signs, dual[:-1])
@@ -85,5 +92,5 @@ def total_variation_prox(
 def _total_variation_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     x, dual, signs = total_variation_prox(*primals)
     jumps, bounds = (signs != 0) | (primals[1] == 0), tangents[1] * signs
-    x_dot, dual_dot = _fit(tangents[0], bounds, jumps)
+    x_dot, dual_dot = _fit(tangents[0], bounds, jumps, jnp.ones((), x.dtype))
     return (x, dual, signs), (x_dot, dual_dot[:-1] + bounds, jnp.zeros_like(signs))

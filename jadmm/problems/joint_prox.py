@@ -17,7 +17,7 @@ from jadmm.penalties.base import Term
 from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.sets import Box
-from jadmm.penalties.total_variation import MAX_PASSES, total_variation_prox
+from jadmm.penalties.total_variation import total_variation_prox
 from jadmm.problems.composite import Composite
 from jadmm.utils.pytree import Tree
 
@@ -70,12 +70,8 @@ def prox(
     point: Array,
     step: Array,
     memory: tuple[Tree, ...],
-    passes: Any = MAX_PASSES,
 ) -> tuple[Array, tuple[Array, ...], tuple[Tree, ...]]:
-    """Returns the minimiser of step·Σ terms + ½‖x − point‖², its multipliers and the memory.
-
-    Too few `passes` of the fused map give an estimate.
-    """
+    """Returns the minimiser of step·Σ terms + ½‖x − point‖², its multipliers and the memory."""
     sequence = order(problem)
     assert sequence is not None
     x, step = problem.penalized(point), problem.penalized(step) if jnp.ndim(step) else step
@@ -84,7 +80,7 @@ def prox(
     for i in sequence:
         penalty: Any = problem.terms[i].penalty
         if is_chain(problem.terms[i]):
-            x, dual, memories[i] = total_variation_prox(x, step * penalty.w, memory[i], passes)
+            x, dual, memories[i] = total_variation_prox(x, step * penalty.w, memory[i])
             multiplier[i] = dual / step
         else:
             before = x

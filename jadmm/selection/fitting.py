@@ -51,9 +51,15 @@ def _next_start(old: Solution, new: Solution, status: Array) -> Solution:
 def cold_start(problem: Problem) -> Solution:
     """The default start in the form of a warm one, so that a sweep compiles one program."""
     state = problem.initial_state()
-    x, intercept = problem.unpack(state.x)
+    return as_start(problem, state.x, state.multiplier)
+
+
+@jax.jit
+def as_start(problem: Problem, variable: Tree, multiplier: Tree) -> Solution:
+    """A warm start at this point."""
     blank: Any = None
-    return Solution(x, intercept, blank, blank, blank, blank, blank, state.multiplier, blank, blank)
+    x, intercept = problem.unpack(variable)
+    return Solution(x, intercept, blank, blank, blank, blank, blank, multiplier, blank, blank)
 
 
 def built(build: Build, *weights: Any) -> Problem:

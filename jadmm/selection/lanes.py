@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems import Composite
+from jadmm.selection import sweeps
 from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
 from jadmm.selection.folds import Fold, restricted
 from jadmm.solution import Solution
@@ -38,6 +39,43 @@ def predictions(
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
     """Yields each fit's index (into the grids, then the folds), predictions and status."""
     problem: Any = build(*(grid[0] for grid in grids))
+    if sweeps.family(lambda w: build(w, *(g[0] for g in grids[1:])), grids[0], problem, fit):
+        return _by_sweeps(build, grids, folds, fit, progress)
+    return _by_lanes(build, problem, grids, folds, fit, max_bytes, progress)
+
+
+def _by_sweeps(
+    build: Build, grids: Sequence[np.ndarray], folds: Sequence[Fold], fit: Fitter, progress: bool
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
+    """Lanes go one at a time where each carries a working set of its own."""
+    order = descending(grids[0])
+    for places in counted(list(np.ndindex(*map(len, grids[1:]))), progress, "paths"):
+        others = [grid[place] for grid, place in zip(grids[1:], places, strict=True)]
+        first = build(grids[0][order[0]], *others)
+        problems = sweeps.family(lambda w, o=others: build(w, *o), grids[0][order], first, fit)
+        if problems is None:  # These weights make another kind of problem.
+            alone = [grids[0], *(np.array([other]) for other in others)]
+            for (i, *_, part), *found in _by_lanes(build, first, alone, folds, fit, 0, False):
+                yield (i, *places, part), found[0], found[1]
+            continue
+        for part, fold in enumerate(folds):
+            problem = restricted(first, fold.counts(len(problems.first.loss.y)).astype(np.int32))
+            found = sweeps.sweep(problems._replace(first=problem), len(order), fit)
+            for k, i in enumerate(order):
+                intercept = None if found.intercept is None else found.intercept[k]
+                predicted = np.asarray(_predict(problem, found.x[k], intercept))
+                yield (i, *places, part), predicted, found.status[k]
+
+
+def _by_lanes(
+    build: Build,
+    problem: Any,
+    grids: Sequence[np.ndarray],
+    folds: Sequence[Fold],
+    fit: Fitter,
+    max_bytes: float,
+    progress: bool,
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
     shape = (*map(len, grids[1:]), len(folds))
     total, rows = math.prod(shape), len(problem.loss.y)
     width = max(1, int(min(max_bytes // lane_bytes(problem, fit), total))) if max_bytes else 1

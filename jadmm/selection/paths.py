@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.selection import fitting
+from jadmm.selection import fitting, sweeps
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.solution import Solution, Status
@@ -93,11 +94,16 @@ def path(
 
     if not is_eager((problem, weights, fit)):
         return loops.scan(step, start, jnp.asarray(weights))[1]
-    points = []
-    for weight in counted(weights, progress, "path"):
-        start, point = step(start, weight)
-        points.append(point)
-    result = fitting.stacked(points)
+    if (problems := sweeps.family(build, weights, problem, fit)) is not None:
+        result = Path(
+            *jax.device_put((weights, *sweeps.sweep(problems, len(weights), fit, progress)))
+        )
+    else:
+        points = []
+        for weight in counted(weights, progress, "path"):
+            start, point = step(start, weight)
+            points.append(point)
+        result = fitting.stacked(points)
     fitting.warn_of_failures("path", result.status)
     return result
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jadmm import driver
-from jadmm.default.composite import brief_steps
+from jadmm.default import stepper_for
 from jadmm.driver import Run
 from jadmm.operators.dense import Dense
 from jadmm.problems import Composite
@@ -69,18 +69,27 @@ def fulfil(request: Request, show: bool = False) -> Solution:
 
 
 def _solve_in_stretches(request: Request, show: bool) -> Solution:
-    """The same rounds as `running.solve_traced`."""
-    begin, advance = _programs(_dense_dtype(request.problem))
+    """The same steps as `running.solve_traced`."""
+    begin, advance, check = _programs(_dense_dtype(request.problem))
     with progress.watching(show) as display:
-        bound, run, reached = begin(request)
+        bound, run, limits = begin(request)
+        is_resumed, request = (
+            isinstance(request.init, Solution),
+            request.replace(init=None, key=None),
+        )
         done, length, in_opening = 0, FIRST_STRETCH, True
+        stepper = None if request.solver or request.stop else stepper_for(request.problem)
         while True:
             began = time.perf_counter()
-            if reached is None:
+            if stepper is not None and in_opening:
+                if not is_resumed and np.asarray(run.status) == driver.RUNNING:
+                    steps = int(np.asarray(limits.max_iter)) - done
+                    state, taken = stepper.advance(request.problem, run.state, run.trigger, steps)
+                    run = run.replace(state=state, iterations=np.int32(done + taken))
+                (run, solution, handed_over), is_resumed = check(request, run), False
+            else:
                 pause_at = np.int32(min(done + length, 2**31 - 1))
-                request = request.replace(init=None, key=None)
-                reached = advance(request, bound, run, pause_at, in_opening)
-            run, solution, handed_over = reached
+                run, solution, handed_over = advance(request, bound, run, pause_at, in_opening)
             display(run)
             if np.asarray(solution.status).item() != driver.RUNNING:
                 return solution
@@ -88,23 +97,26 @@ def _solve_in_stretches(request: Request, show: bool) -> Solution:
             done, length = int(run.iterations), max(1, int(length * min(speed, 16)))
             if handed_over:  # The later steps may be far costlier than those just timed.
                 in_opening, length = False, 1
-            run, reached = run.replace(state=solution.state), None
+            run = run.replace(state=solution.state)
 
 
 @full_precision
-def _begin(request: Request) -> tuple[Solver | None, Run | None, Stretch | None]:
-    """The bound solver, if binding adds to it, and the run at its start; or a whole first stretch.
-
-    Passing a run between two programs costs as much as several steps of a brief opening.
-    """
+def _begin(request: Request) -> tuple[Solver | None, Run, driver.Limits]:
+    """The bound solver, if binding adds to it; the run at its start; and its limits."""
     run = running.start(request, validate=False)  # Concrete input was checked as it was built.
-    solver = request.resolved()[0]
+    solver, limits = request.resolved()
     bound = solver.bind(request.problem)
-    # Each kind of `init` would compile the opening again, so those share the other program.
-    if request.init is None and request.solver is None and (steps := brief_steps(request.problem)):
-        return None, None, _advance(request, bound, run, steps, True)
     is_bound = len(jax.tree.leaves(bound)) > len(jax.tree.leaves(solver))
-    return bound if is_bound else None, run, None
+    return bound if is_bound else None, run, limits
+
+
+@full_precision
+def _check(request: Request, run: Run) -> Stretch:
+    """Ends a stretch of steps that Python has taken."""
+    solver, limits = request.resolved()
+    run = driver.check(request.problem, solver, limits, run)
+    handed_over = run.state.count >= solver.handovers(run.state)[0]
+    return Stretch(run.replace(state=None), running.conclude(request, run), handed_over)
 
 
 @full_precision
@@ -130,8 +142,8 @@ def _advance(
 
 
 @functools.cache
-def _programs(dense_dtype: Any) -> tuple[Any, Any]:
-    """`_begin` and `_advance`, with the CPU options that make a first call on dense data short."""
+def _programs(dense_dtype: Any) -> tuple[Any, Any, Any]:
+    """The three programs, with the CPU options that make a first call on dense data short."""
     options: dict[str, Any] = {}
     if dense_dtype is not None and jax.__version__.startswith("0.10."):
         # The older emitters compile a third sooner. Only their scatters are slower.
@@ -140,7 +152,7 @@ def _programs(dense_dtype: Any) -> tuple[Any, Any]:
         # This pass makes four kernels of each short sum, to save roundings that float64 can spare.
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     jit = functools.partial(jax.jit, compiler_options=options or None)
-    return jit(_begin), jit(_advance, static_argnums=4)
+    return jit(_begin), jit(_advance, static_argnums=4), jit(_check)
 
 
 def _dense_dtype(problem: Problem) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.default import default_solver
+from jadmm.default import default_for
 from jadmm.driver import Limits
 from jadmm.problems.base import Packed, Problem
 from jadmm.solution import Solution
@@ -31,8 +31,8 @@ class Request(Pytree):
     def resolved(self) -> tuple[Solver, Limits]:
         """The solver and the limits, with defaults filled in."""
         dtype = self.problem.dtype
-        solver = cast(default_solver(self.problem) if self.solver is None else self.solver, dtype)
         tol = default_tolerance(dtype) if self.tol is None else self.tol
+        solver = cast(default_for(self.problem, tol) if self.solver is None else self.solver, dtype)
         steps = solver.budget(self.problem).max_iter if self.max_iter is None else self.max_iter
         return solver, Limits(jnp.asarray(tol, dtype), jnp.asarray(steps, jnp.int32), self.stop)
 

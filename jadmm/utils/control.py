@@ -1,7 +1,7 @@
 """Control flow that stays cheap under `vmap`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -46,6 +46,18 @@ def when(flag: Array, update: Callable[[T], T], value: T) -> T:
     return loops.cond(
         any_lane(flag), lambda: where(_own_lane(flag), update(value), value), lambda: value
     )
+
+
+def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
+    """Runs one branch. Under `vmap` that is the last one that any lane asks for, for all lanes."""
+    if len(branches) == 1:
+        return branches[0]()
+    last = sum(any_lane(index > k).astype(jnp.int32) for k in range(len(branches) - 1))
+    return jax.lax.switch(last, [functools.partial(_varying, b) for b in branches])
+
+
+def _varying(branch: Callable[[], T]) -> T:
+    return loops.varying(branch())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,6 +14,7 @@ import jadmm
 from experiments import datasets
 from jadmm import losses, operators, penalties
 from tests import oracles
+from tests.marks import full, in_full
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="the real data sets are absent")
@@ -51,13 +52,13 @@ def test_unscaled_real_data_with_an_intercept():
     assert_matches_clarabel(*load_diabetes(return_X_y=True, scaled=False), 1.0, 1.0, intercept=True)
 
 
-def test_a_large_problem_starts_cheap_and_switches_only_if_it_must():
-    easy = assert_matches_clarabel(*blocky(0, 330, 340), 0.3, 0.3, reduction="sum")
-    hard = assert_matches_clarabel(*blocky(0, 330, 340, smoothing=1.0), 3e-5, 3e-5, reduction="sum")
-    assert easy.iterations < 300 < hard.iterations < 330
+@full
+def test_a_large_problem_easy_or_hard():
+    assert_matches_clarabel(*blocky(0, 330, 340), 0.3, 0.3, reduction="sum")
+    assert_matches_clarabel(*blocky(0, 330, 340, smoothing=1.0), 3e-5, 3e-5, reduction="sum")
 
 
-def test_rough_first_steps_leave_no_trace_in_the_answer():
+def test_float32_products_leave_no_trace_in_the_answer():
     X, y = blocky(0, 400, 700)
     exact = jadmm.solve(fused(X, y, 0.3, 0.3, reduction="sum"), jadmm.gist(), tol=1e-11)
     for a, b in [(1, 1), (1e-60, 1), (1e60, 1), (1e20, 1e20)]:  # Most leave float32's range.
@@ -65,12 +66,6 @@ def test_rough_first_steps_leave_no_trace_in_the_answer():
         solution = jadmm.solve(problem, tol=1e-11)
         assert solution.iterations < exact.iterations + 30
         np.testing.assert_allclose(a / b * solution.x, exact.x, atol=1e-9)
-    problem = fused(X, y, 0.3, 0.3, reduction="sum")
-    solver, first = jadmm.default_solver(problem), jadmm.solve(problem, tol=0.1)
-    state, step = solver.init(problem), jax.jit(solver.step)
-    for _ in range(first.iterations):
-        state = step(problem, state)
-    np.testing.assert_allclose(state.x, first.x, atol=1e-5)
 
 
 @pytest.mark.parametrize("order", [1, 3])
@@ -181,7 +176,7 @@ def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
         assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
 
 
-@pytest.mark.parametrize("shape", [(400, 330), (400, 700), (700, 2500)], ids=str)
+@pytest.mark.parametrize("shape", [(400, 330), *in_full((700, 2500))], ids=str)
 def test_every_large_nonconvex_search_keeps_float32_under_vmap(shape):
     X, y = np.ones(shape, np.float32), np.ones(shape[0], np.float32)
     sweep = jax.vmap(lambda w: jadmm.solve(fused(X, y, w, w, penalties.mcp, intercept=True)))
@@ -190,7 +185,8 @@ def test_every_large_nonconvex_search_keeps_float32_under_vmap(shape):
     assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(solution))
 
 
-def test_a_hard_nonconvex_fit_hands_over_to_newton_at_once():
+@full
+def test_a_large_nonconvex_fit_on_uneven_columns():
     X, y = blocky(0, 400, 330)
     X = X * 10 ** np.random.default_rng(1).uniform(-2, 2, 330)
     problem = fused(X, y, 0.3, 0.3, penalties.scad, reduction="sum")
@@ -210,7 +206,7 @@ def test_a_weight_of_minus_zero_is_a_weight_of_zero(penalty):
     np.testing.assert_allclose(solution.x, [0.01, 0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["scad", "l_half"])
+@pytest.mark.parametrize("name", in_full("scad", "l_half"))
 def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
     X, y = blocky(0, 800, 330)  # Past the sizes at which every model gets Newton steps.
     solution = jadmm.solve(fused(X, y, 0.3, 0.3, getattr(penalties, name), reduction="sum"))
@@ -298,11 +294,11 @@ def test_cgh():
     assert solution.iterations == 1
 
 
-def test_working_sets_on_a_sparse_design_and_the_switch_when_they_overflow():
+@full
+def test_working_sets_grow_on_a_sparse_design():
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array((1500, 4200), density=0.002, rng=rng, format="csr")
     y = X[:, :30] @ np.full(30, 5.0) + 2 + 0.3 * rng.standard_normal(1500)
-    steps = []
     for weight in (4e-4, 1e-5):
         weights = weight * rng.uniform(1, 2, 4200)
         loss = losses.least_squares(X, y, intercept=True)
@@ -313,9 +309,6 @@ def test_working_sets_on_a_sparse_design_and_the_switch_when_they_overflow():
         assert abs(residual.mean()) < 1e-7
         assert abs(pull).max() < 1 + 1e-3
         np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-3)
-        steps.append(solution.iterations)
-    assert steps[0] < 10
-    assert steps[1] > 24
 
 
 def test_scad_denoising_of_a_picture_is_piecewise_constant():

@@ -6,8 +6,9 @@ import pytest
 import jadmm
 from experiments import local_minima, random_problems
 from experiments.context import Context
-from experiments.studies import benchmark, robustness, scaling
+from experiments.studies import benchmark, nonconvex_speed, robustness, scaling, survey
 from jadmm import losses, penalties
+from tests.marks import full
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jadmm.ConvergenceWarning", "ignore:Solution may be"
@@ -82,7 +83,15 @@ def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
     assert row[2:] == [4, 4, 0, 4, "8 of 8"]
 
 
-@pytest.mark.parametrize(("study", "word"), [(benchmark, "Clarabel"), (scaling, "CONVERGED")])
+@pytest.mark.parametrize(
+    ("study", "word"),
+    [
+        (benchmark, "Clarabel"),
+        (scaling, "CONVERGED"),
+        pytest.param(survey, "scikit-learn", marks=full),
+        pytest.param(nonconvex_speed, "scad_correlated", marks=full),
+    ],
+)
 def test_the_timing_studies_write_their_tables(study, word, tmp_path):
     study.run(Context(None, tmp_path, quick=True))
     assert word in (tmp_path / f"{study.__name__.split('.')[-1]}.md").read_text(encoding="utf-8")

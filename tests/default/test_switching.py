@@ -4,14 +4,18 @@ import jax
 import numpy as np
 
 import jadmm
-from jadmm.default.switching import Switch
+from jadmm.default.switching import Switch, Watched
 from tests.hard_cases import lasso
 
 
-def test_a_new_point_reaches_the_second_solver():
+def test_a_slow_solver_hands_over_and_a_new_point_then_reaches_the_second():
     problem, second = lasso(), jadmm.admm(1.0)
-    solver = Switch(jadmm.gist(), second, 1)
-    step, start = jax.jit(solver.step), second.init(problem, np.ones(10))
-    late = step(problem, step(problem, solver.init(problem)))
-    moved = solver.with_point(problem, late, start.x, start.z, start.multiplier)
-    np.testing.assert_allclose(step(problem, moved).x, second.step(problem, start).x)
+    solver = Switch(Watched(jadmm.ladmm(1e3), 2), second)
+    step, state = jax.jit(solver.step), jax.jit(solver.init)(problem)
+    for _ in range(5):
+        state = step(problem, state)
+    assert solver.handovers(state)[0] in (2, 4)
+
+    start = jax.jit(second.init)(problem, np.ones(10))
+    moved = jax.jit(solver.with_point)(problem, state, start.x, start.z, start.multiplier)
+    np.testing.assert_allclose(step(problem, moved).x, jax.jit(second.step)(problem, start).x)

@@ -23,7 +23,7 @@ from jadmm.estimators import (
     TrendFilter,
 )
 from tests import oracles
-from tests.marks import IS_FULL, full, in_full
+from tests.marks import full, in_full
 
 X, Y = oracles.base()
 Y = Y + 2 + np.random.default_rng(1).normal(size=40)
@@ -31,13 +31,16 @@ WEIGHT = np.random.default_rng(2).uniform(0.5, 2, 40)
 LABELS = np.array(["low", "mid", "top"])[np.digitize(Y, np.quantile(Y, [0.33, 0.67]))]
 
 FEW = {"alphas": 2, "fusions": 2, "cv": 2}
-CHECKED = [FusedRegressor(), TrendFilter()]
-if IS_FULL:
-    CHECKED += [FusedClassifier(), FusedRegressorCV(**FEW), FusedClassifierCV(**FEW)]
 
 
-@parametrize_with_checks(CHECKED)
+@parametrize_with_checks([FusedRegressor(), TrendFilter()])
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@full
+@parametrize_with_checks([FusedClassifier(), FusedRegressorCV(**FEW), FusedClassifierCV(**FEW)])
+def test_scikit_learn_checks_of_the_others(estimator, check):
     check(estimator)
 
 

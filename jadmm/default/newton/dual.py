@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.default import settings
 from jadmm.default.newton.line import line_minimum
 from jadmm.linalg.dense import dense
 from jadmm.linalg.iterative import conjugate_gradients
@@ -26,10 +27,6 @@ from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.prefix import positions, running_sum
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, vdot
-
-SHRINKAGE = 5.0
-MAX_INNER = 25
-CG_TOLERANCE, CG_STEPS = 1e-2, 500
 
 
 class DualNewtonState(Pytree):
@@ -102,12 +99,16 @@ class DualNewton(Solver):
 
         outer = vdot(x - memory.centre, (x - memory.centre) / step)
         solved = vdot(y - image, y - image) <= 0.25 * outer
-        stuck = (memory.age + 1 >= MAX_INNER) | ~(initial < 0)
+        stuck = (memory.age + 1 >= settings.DUAL_STEPS) | ~(initial < 0)
         moves = solved | stuck
         # The rounding of x grows as 1/β, and must stay under the residual that is left.
         least = epsilon(x) / jnp.clip(residual, epsilon(x), epsilon(x) ** 0.25 * 100)
         least *= 4 * jnp.mean(state.units.curvature / _metric(problem, state))
-        beta = jnp.where(solved, jnp.maximum(state.beta / SHRINKAGE, least), SHRINKAGE * state.beta)
+        beta = jnp.where(
+            solved,
+            jnp.maximum(state.beta / settings.BETA_SHRINKAGE, least),
+            settings.BETA_SHRINKAGE * state.beta,
+        )
         memory = DualNewtonState(
             columns=memory.columns,
             centre=jnp.where(moves, x, memory.centre),
@@ -154,7 +155,9 @@ def _iterated(problem: Composite, point: Array, step: Array, maps: tuple, error:
     def apply(y: Array) -> Array:
         return y + roots * design.apply(step * derivative(design.adjoint(roots * y)))
 
-    return conjugate_gradients(apply, lambda r: r / diagonal, error, CG_TOLERANCE, CG_STEPS)
+    return conjugate_gradients(
+        apply, lambda r: r / diagonal, error, settings.CG_TOLERANCE, settings.CG_STEPS
+    )
 
 
 def _sandwich(

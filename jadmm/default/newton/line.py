@@ -9,10 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.default import settings
 from jadmm.utils import loops
 from jadmm.utils.pytree import epsilon, where, zeros_from
-
-MAX_TRIALS = 80
 
 
 def line_minimum(
@@ -35,7 +34,7 @@ def line_minimum(
         middle = jnp.where(low[0] > 0, jnp.sqrt(low[0] * high[0]), high[0] / 16)
         following = jnp.where((count % 2 == 0) & (secant > low[0]), secant, middle)
         closed = high[0] - low[0] <= 16 * epsilon(t) * high[0]
-        done = found | closed | ~(initial < 0) | (count + 1 >= MAX_TRIALS)
+        done = found | closed | ~(initial < 0) | (count + 1 >= settings.LINE_TRIALS)
         return t, extra, following, low, high, count + 1, done
 
     one = jnp.ones_like(initial)

@@ -21,6 +21,7 @@ from jadmm.algorithms.beta import (
     with_penalty,
 )
 from jadmm.algorithms.coupling import measured
+from jadmm.default import settings
 from jadmm.default.newton.line import line_minimum
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Operator
@@ -29,9 +30,6 @@ from jadmm.penalties.base import Penalty
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, vdot, where
-
-GROWTH = 10.0
-MAX_INNER = 50
 
 
 class Bend(Operator):
@@ -132,7 +130,7 @@ class NewtonMultipliers(Solver):
         travel = jnp.sum(damping * (x - memory.centre) ** 2)
         outer = outer + travel
         solved = (left**2 <= 0.01 * outer) | (-initial <= 1e-3 * outer)
-        stuck = (memory.age + 1 >= MAX_INNER) | ~(initial < 0)
+        stuck = (memory.age + 1 >= settings.MULTIPLIER_STEPS) | ~(initial < 0)
         return where(solved | stuck, _advance(problem, new, shifts, solved, travel / outer), new)
 
     def budget(self, problem: Any) -> Budget:
@@ -172,15 +170,19 @@ def _advance(problem: Composite, state: State, shifts: tuple, solved: Array, hel
             violation = size = jnp.sqrt(vdot(violation, violation))
         slow = violation > 0.1 * memory.violation[i]
         share = ratio(size, jnp.max(size, initial=0))
-        factor = jnp.where(slow & (held < 0.99), jnp.maximum(GROWTH * jnp.sqrt(share), 1), 1)
+        factor = jnp.where(
+            slow & (held < 0.99), jnp.maximum(settings.BETA_GROWTH * jnp.sqrt(share), 1), 1
+        )
         # A β whose rounding keeps φ from being minimised is too large.
-        factor = jnp.where(solved, factor, 1 / GROWTH)
+        factor = jnp.where(solved, factor, 1 / settings.BETA_GROWTH)
         # An inactive row may be the only coupling between two active ones, and then needs their β.
         most = jnp.maximum(eps**-0.75 / step, eps**-0.25 / jnp.min(step, initial=jnp.inf))
         if problem.splits[i].penalty.constraint:  # It must hold however flat the loss is.
             most = jnp.maximum(most, eps**-1.5 / step)
         scalings.append(jnp.clip(factor * beta, 0.01 / step, most) / state.beta[i])
         violations.append(violation)
-    damping = jnp.where(held > 0.01, jnp.maximum(memory.damping / GROWTH, eps), memory.damping)
+    damping = jnp.where(
+        held > 0.01, jnp.maximum(memory.damping / settings.BETA_GROWTH, eps), memory.damping
+    )
     memory = memory.replace(damping=damping, violation=tuple(violations))
     return _recentre(problem, state.replace(scaling=tuple(scalings), memory=memory))

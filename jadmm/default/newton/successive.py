@@ -13,6 +13,7 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.algorithms.coupling import measured
+from jadmm.default import settings
 from jadmm.default.subproblems import reduce_residuals
 from jadmm.losses.base import remainder
 from jadmm.losses.linear import LinearModel
@@ -25,12 +26,6 @@ from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot
-
-MAX_HALVINGS = 40
-# A model is solved until the residuals fall by these factors. Majorants converge only linearly, so
-# accuracy is wasted on them; except on the first, whose solution decides the local minimum.
-FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
-TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
 
 
 class SuccessiveState(Pytree):
@@ -113,7 +108,9 @@ class Successive(Solver):
         if problem.loss.smooth and problem.loss.quadratic:
             gram = self._compress(full := problem.loss.curvature(), state)
             gram = None if gram is full else gram
-        damping, forcing = (jnp.full((), v, problem.dtype) for v in (1e-4, MAJORANT_FORCING))
+        damping, forcing = (
+            jnp.full((), v, problem.dtype) for v in (1e-4, settings.MAJORANT_FORCING)
+        )
         memory = SuccessiveState(
             *problem.smooth(state.x), damping, gram, forcing, jnp.asarray(False)
         )
@@ -131,9 +128,9 @@ class Successive(Solver):
     def step(self, problem: Composite, state: State) -> State:
         model, slopes = self._model(problem, state)
         multiplier = jax.tree.map(jnp.add, state.multiplier, slopes)
-        forcing: Any = FORCING
+        forcing: Any = settings.NEWTON_FORCING
         if not all(term.penalty.convex for term in problem.terms):
-            forcing = jnp.where(state.count == 0, RELAXATION_FORCING, state.memory.forcing)
+            forcing = jnp.where(state.count == 0, settings.RELAXATION_FORCING, state.memory.forcing)
         found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
 
         t, memory = _step_length(problem, model, state, found.x - state.x)
@@ -172,7 +169,7 @@ def _tightened(problem: Composite, old: State, new: State) -> State:
     """Asks more of later models if this one raised the objective by more than F x − z explains."""
     before = _objective(problem, old)
     noise = (epsilon(before) ** 0.5 + 3 * new.primal_residual) * abs(before)
-    factor = jnp.where(_objective(problem, new) > before + noise, TIGHTENING, 1)
+    factor = jnp.where(_objective(problem, new) > before + noise, settings.TIGHTENING, 1)
     return new.replace(memory=new.memory.replace(forcing=new.memory.forcing * factor))
 
 
@@ -241,7 +238,7 @@ def _step_length(
         value, gradient = problem.smooth(state.x + t * direction)
         excess, noise = remainder(state.x, memory.value, memory.gradient, t * direction, value)
         accepted = (excess <= 0.9 * t * bend + noise) | ~jnp.isfinite(bend)
-        return t, value, gradient, accepted | (t < 2.0**-MAX_HALVINGS)
+        return t, value, gradient, accepted | (t < 2.0**-settings.MAX_HALVINGS)
 
     start = (2 * one, memory.value, memory.gradient, jnp.asarray(False))
     t, value, gradient, _ = loops.while_loop(lambda carry: ~carry[3], trial, start)

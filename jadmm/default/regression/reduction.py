@@ -1,0 +1,138 @@
+"""The small problem on a working set: some of the columns, or the sums of runs of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.default import settings
+from jadmm.default.regression.terms import roles
+from jadmm.operators.columns import chunk_counts, columns, summed_columns
+from jadmm.operators.dense import Dense, Matrix, in_single
+from jadmm.operators.intercept import Centered
+from jadmm.problems import Composite
+from jadmm.utils.prefix import positions, running_sum
+from jadmm.utils.pytree import Pytree
+
+
+class Level(NamedTuple):
+    """A small problem's size; whether its Hessian is multiplied out; and whether it is factored."""
+
+    capacity: int
+    has_gram: bool
+    polishes: bool = False
+
+
+def stored(design: Any) -> Any:
+    """The dense or sparse matrix behind a design."""
+    return design.inner if isinstance(design, Centered) else design
+
+
+def has_runs(problem: Composite) -> bool:
+    return "jumps" in (roles(problem) or ())
+
+
+def levels(problem: Composite) -> list[tuple[Level, Level]]:
+    """For each capacity, smallest first: the cheap form, and the one for ill-conditioned sets."""
+    design = problem.loss.design_operator
+    (rows, size), is_dense = design.shape, isinstance(design, Dense)
+    if size <= settings.WHOLE_GRAM:
+        return [(Level(size, True, True),) * 2]
+    subset = max(settings.SPARSE_CAPACITY, size // 8)
+    capacities = [
+        k for k in settings.CAPACITIES if 2 * k <= size and k * rows <= settings.MAX_COLUMNS
+    ]
+    found = []
+    for k in capacities:
+        robust = Level(k, True, True)
+        if is_dense or has_runs(problem):
+            found.append((Level(k, k <= settings.WHOLE_GRAM), robust))
+        else:
+            found.append((Level(max(k, subset) if 2 * subset <= size else size, False), robust))
+    if (
+        not is_dense
+        and not has_runs(problem)
+        and subset > max(capacities, default=0)
+        and 2 * subset <= size
+    ):
+        found.append((Level(subset, False),) * 2)
+    whole = Level(size, False)
+    return [*found, (whole, Level(size, True, True) if size <= settings.CAPACITIES[-1] else whole)]
+
+
+class Reduction(Pytree):
+    """x = P u for a small u.
+
+    Attributes:
+        index: The entry of x that each of u's is, or at which its run begins. None if P = I.
+        labels: For runs, the entry of u that each of x's equals.
+        counts: The number of x's entries that each of u's stands for; zero for a spare one.
+        design: X P; None if it is X itself.
+        hessian: The Gram matrix of X P. Without one, a cheaper X P to multiply by, or None.
+    """
+
+    index: Array | None
+    labels: Array | None
+    counts: Array
+    design: Matrix | None
+    hessian: Any
+
+    def pick(self, x: Array) -> Array:
+        """The u of an x that has the set's zeros or ties."""
+        return x if self.index is None else jnp.where(self.counts > 0, x[self.index], 0)
+
+    def pull(self, gradient: Array) -> Array:
+        """Pᵀ gradient."""
+        if self.labels is None:
+            return self.pick(gradient)
+        return jax.ops.segment_sum(gradient, self.labels, len(self.counts), indices_are_sorted=True)
+
+    def expand(self, u: Array, size: int) -> Array:
+        """P u."""
+        if self.labels is not None:
+            return u[self.labels]
+        return u if self.index is None else jnp.zeros(size, u.dtype).at[self.index].set(u)
+
+
+def reduce(
+    problem: Composite, level: Level, ranking: Array, wanted: Array, bends: Array
+) -> Reduction:
+    """The problem on the entries, or the starts of runs, that rank highest.
+
+    A Gram matrix takes as many as it has room for, and a sparse subset only the `wanted` first.
+    `bends` is the loss's curvature in each prediction.
+    """
+    design, (capacity, has_gram, _) = problem.loss.design_operator, level
+    size, ones = design.shape[1], jnp.ones(capacity, problem.dtype)
+    if capacity == size:
+        hessian = design.column_gram(bends) if has_gram else in_single(design)
+        return Reduction(None, None, ones, None, hessian)
+    best = jax.lax.top_k(ranking, capacity)[1]
+    rank = jnp.full(size, capacity, jnp.int32).at[best].set(jnp.arange(capacity, dtype=jnp.int32))
+    index, labels, counts = positions(rank < capacity, capacity), None, ones
+    if has_runs(problem):
+        labels = running_sum((rank < capacity).astype(jnp.int32)) - 1
+        counts = jnp.diff(index, append=jnp.int32(size)).astype(problem.dtype)
+    if not has_gram and not isinstance(design, Dense):
+        counts = (rank[index] < wanted).astype(problem.dtype)
+        return Reduction(index, None, counts, _sparse_subset(design, index, counts > 0), None)
+    if isinstance(design, Dense) and labels is None:
+        small = Dense(jnp.take(design.array, index, axis=1, mode="clip"))
+    else:
+        place = (
+            jnp.full(size, capacity, jnp.int32).at[index].set(jnp.arange(capacity, dtype=jnp.int32))
+        )
+        small = summed_columns(design, place if labels is None else labels, capacity)
+    return Reduction(
+        index, labels, counts, small, small.column_gram(bends) if has_gram else in_single(small)
+    )
+
+
+def _sparse_subset(design: Any, index: Array, used: Array) -> Matrix:
+    matrix = stored(design)
+    chosen = jnp.where(used, index, matrix.shape[1])
+    if not isinstance(design, Centered):
+        return columns(matrix, chunk_counts(matrix), chosen)
+    mean = design.mean.at[chosen[:-1]].get(mode="fill", fill_value=0)
+    return Centered(columns(matrix, chunk_counts(matrix), chosen[:-1]), mean, design.scale)

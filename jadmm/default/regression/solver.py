@@ -1,0 +1,294 @@
+"""Working sets as a `Solver`. A step reduces the problem, solves that, and plans the next."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.default import settings
+from jadmm.default.regression import planning, search
+from jadmm.default.regression.planning import Plan
+from jadmm.default.regression.reduction import Level, Reduction, has_runs, levels, reduce, stored
+from jadmm.default.regression.subproblem import Fit, Outcome, bends_at, fit_at, solve_on
+from jadmm.default.regression.terms import roles, terms_of, weight
+from jadmm.default.switching import NEVER
+from jadmm.losses.start_values import start_values
+from jadmm.operators.dense import Dense
+from jadmm.operators.sparse import Sparse
+from jadmm.optimality.scales import floor_share
+from jadmm.problems import Composite
+from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
+from jadmm.utils.control import switch, when
+from jadmm.utils.pytree import Pytree, Tree, epsilon, where
+
+
+class SearchState(Pytree):
+    """Where a nonconvex search stands.
+
+    Attributes:
+        goes_on: Whether x is still on its way through the schedule.
+        leg: Its place in the schedule, and `age` the steps taken there.
+        top: About the factor on the weights at which x would be zero.
+        origin: The loss at zero.
+        best: The lowest point so far, with its `multiplier` and its objective, `lowest`.
+    """
+
+    goes_on: Array
+    leg: Array
+    age: Array
+    top: Array
+    origin: Fit
+    best: Fit
+    multiplier: Tree
+    lowest: Array
+
+
+class WorkingSetsState(Pytree):
+    """What one step hands to the next.
+
+    Attributes:
+        goal: The solver's.
+        is_fresh: Whether the terms are new. The next step then only plans.
+        last: The last small solve, whose `fit` is at x.
+        bends: The curvature in each prediction that the Gram matrix is formed from.
+        damping: The share of the typical curvature that is added to it.
+        passes: The number of full gradients taken, or expected.
+        record: The least residual and objective that counted as progress.
+        waited: The steps since then.
+    """
+
+    goal: Array
+    is_fresh: Array
+    last: Outcome
+    plan: Plan
+    bends: Array
+    damping: Array
+    passes: Array
+    record: tuple[Array, Array]
+    waited: Array
+    gave_up_at: Array
+    search: SearchState | None
+
+
+def applies(problem: Composite) -> bool:
+    """Whether the loss is smooth in a stored matrix, and the terms leave many zeros or ties."""
+    matrix, found = stored(problem.loss.design_operator), roles(problem)
+    is_stored = type(matrix) is Dense or (type(matrix) is Sparse and matrix.by_column.ordered)
+    if not is_stored or not problem.loss.smooth or problem.like.ndim > 1 or not found:
+        return False
+    is_convex = all(term.penalty.convex for term in problem.terms)
+    return found != ["ridge"] and (is_convex or "groups" not in found)
+
+
+class WorkingSets(Solver):
+    """`goal` is a residual below which a step need not go, unless it starts there."""
+
+    goal: Array
+
+    has_free_beta = False
+
+    def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
+        if x0 is not None:
+            return super().init(problem, x0, key)
+        state, (value, gradient, _) = problem.initial_state(), start_values(problem.loss)
+        prediction = None if problem.loss.quadratic else jnp.zeros_like(problem.loss.y)
+        return self._started(problem, state, Fit(state.x, value, gradient, prediction))
+
+    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
+        design = problem.loss.design_operator
+        fit = fit_at(problem.loss, design, state.x, design.apply(state.x))
+        return self._started(problem, state, fit)
+
+    def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
+        return self.prepare(problem, state.replace(x=x), None).replace(z=z, multiplier=multiplier)
+
+    def _started(self, problem: Any, state: State, fit: Fit) -> State:
+        zero, count, no = jnp.zeros_like(fit.value), 0 * state.count, jnp.asarray(False)
+        last, found = Outcome(fit, jnp.zeros(len(fit.x), bool), zero, ~no, zero + 1, no), None
+        plan = Plan(count - 1, jnp.zeros(len(fit.x), jnp.float32), count, zero, zero, no, count)
+        if not all(term.penalty.convex for term in problem.terms):
+            found = SearchState(no, count, count, zero + 1, fit, fit, state.multiplier, zero)
+        bends, damping = jnp.zeros_like(problem.loss.y), zero + settings.DAMPING
+        progress = (zero, zero), count, count + NEVER
+        memory = WorkingSetsState(
+            zero + self.goal, ~no, last, plan, bends, damping, count, *progress, found
+        )
+        return state.replace(memory=memory)
+
+    def reduced(self, problem: Composite, state: State, level: Level) -> Reduction:
+        """The first stage of a step. It changes only with the plan's version."""
+        plan = state.memory.plan
+        return reduce(problem, level, plan.ranking, plan.wanted, state.memory.bends)
+
+    def solved(self, problem: Composite, state: State, level: Level, small: Reduction) -> Outcome:
+        """The second stage."""
+        memory, (posed, leg), beta = state.memory, _posed(problem, state), None
+        if memory.search is not None and has_runs(problem):
+            beta = jnp.where(memory.search.age == 0, leg.beta, 0)
+        arguments = terms_of(posed, leg.concavity), state.units, memory.last.fit, memory.plan
+        goal = jnp.where(_is_searching(state), settings.DESCENT_RESIDUAL, memory.goal)
+        goal = settings.GOAL_MARGIN * jnp.minimum(goal, state.dual_residual / 2)
+        found = solve_on(problem.loss, *arguments, goal, memory.damping, beta, level, small)
+        if has_runs(problem) and small.index is None and not level.has_gram:
+            # Slow steps on all entries leave many short runs, which a working set would inherit.
+            is_undone = (
+                found.failed & (memory.plan.decade != settings.DECADE) & jnp.all(state.x == 0)
+            )
+            found = found._replace(fit=where(is_undone, memory.last.fit, found.fit))
+        return found
+
+    def finished(self, problem: Composite, state: State, found: Outcome) -> State:
+        """The third stage."""
+        old, x, is_fresh = state.memory, found.fit.x, state.memory.is_fresh
+        damping = jnp.where(found.length == 1, old.damping / 10, 4 * old.damping / found.length)
+        # Other weights may be better conditioned, so the memory of slow steps fades.
+        decade = jnp.maximum(found.decade, old.last.decade) * jnp.where(
+            is_fresh, settings.FADING, 1
+        ).astype(x.dtype)
+        memory = old.replace(
+            is_fresh=jnp.asarray(False),
+            last=found._replace(decade=decade),
+            damping=jnp.clip(damping, settings.DAMPING / 100, 1),
+            passes=old.passes + 1,
+            search=old.search and _aged(problem, old.search, found.fit, is_fresh),
+        )
+        state = _planned(problem, state.replace(x=x, count=state.count + 1, memory=memory))
+
+        memory, objective = state.memory, found.fit.value + problem.penalty(x)
+        lower = objective < memory.record[1] - settings.HEADWAY * abs(objective)
+        moves = lower | (state.dual_residual < memory.record[0] / 2) | _is_searching(state)
+        has_tried = found.failed & ((found.decade == 0) | (old.plan.decade == settings.DECADE))
+        waited = jnp.where(moves, 0, memory.waited + 1)
+        waited = jnp.where(is_fresh, 0, jnp.where(has_tried, memory.waited + 4, waited))
+        gives_up = (waited >= settings.PATIENCE) & ~_is_searching(state)
+        memory = memory.replace(
+            record=where(moves | is_fresh, (state.dual_residual, objective), memory.record),
+            waited=waited,
+            gave_up_at=jnp.minimum(memory.gave_up_at, jnp.where(gives_up, state.count, NEVER)),
+        )
+        return state.replace(memory=memory)
+
+    def step(self, problem: Composite, state: State) -> State:
+        def at(level: Level) -> Outcome:
+            return self.solved(problem, state, level, self.reduced(problem, state, level))
+
+        # A traced program holds every branch. So it takes only each second capacity, and the
+        # robust form wherever the cheap one would save it nothing but compilation.
+        pairs = levels(problem)
+        pairs = [pairs[k + (len(pairs) - 2 - k) % 2] for k in range(len(pairs) - 1)] + pairs[-1:]
+        serves = [pair[1] if level.has_gram else level for pair in pairs for level in pair]
+        kept = sorted(set(serves))
+        branch = jnp.asarray([kept.index(level) + 1 for level in serves], jnp.int32)
+        branch = jnp.where(state.memory.is_fresh, 0, branch[state.memory.plan.level])
+        found = switch(
+            branch, [lambda: state.memory.last, *(functools.partial(at, k) for k in kept)]
+        )
+        return self.finished(problem, state, where(state.memory.is_fresh, state.memory.last, found))
+
+    def gave_up_at(self, state: State) -> Array:
+        return state.memory.gave_up_at
+
+    def answer(self, problem: Composite, state: State) -> State:
+        if (found := state.memory.search) is None:
+            return state
+        best = state.replace(x=found.best.x, multiplier=found.multiplier)
+        return where(_is_searching(state) & (found.lowest < jnp.inf), best, state)
+
+    def is_exact(self, problem: Any) -> bool:
+        return True
+
+    def budget(self, problem: Any) -> Budget:
+        return Budget(max_iter=500, check_every=250)
+
+    def pace(self, problem: Composite, state: State) -> Budget:
+        earliest = jnp.where(_is_searching(state), NEVER, 0 * state.count)
+        return self.budget(problem)._replace(earliest=earliest)
+
+
+def _is_searching(state: State) -> Array:
+    return jnp.asarray(False) if state.memory.search is None else state.memory.search.goes_on
+
+
+def _aged(problem: Composite, old: SearchState, fit: Fit, is_fresh: Array) -> SearchState:
+    """The search after a step. A solve from any point but zero only descends from it."""
+    is_cold, count = jnp.all(fit.x == 0), 0 * old.age
+    leg = jnp.where(is_cold, count, len(search.schedule(problem)) - 1)
+    unknown = jnp.full_like(old.lowest, jnp.inf)
+    new = SearchState(is_cold, leg, count, _top(problem, fit), fit, fit, old.multiplier, unknown)
+    return where(is_fresh, new, old.replace(age=old.age + 1))
+
+
+def _top(problem: Composite, origin: Fit) -> Array:
+    terms = terms_of(problem, 1.0)
+    holds = weight(terms.sizes) + (0 if terms.jumps is None else jnp.mean(weight(terms.jumps)))
+    return jnp.clip(jnp.max(jnp.where(holds > 0, abs(origin.gradient) / holds, 0)), 2, 1000)
+
+
+def _posed(problem: Composite, state: State) -> tuple[Composite, search.Leg]:
+    """The problem that the present leg of a search solves."""
+    if (found := state.memory.search) is None:
+        return problem, search.Leg()
+    leg = search.leg_at(problem, found.leg)
+    return search.scaled(problem, found.top**leg.power), leg
+
+
+def _planned(problem: Composite, state: State) -> State:
+    """Measures the state's point, moves a search on if it is due to, and plans the next step."""
+
+    def measured(state: State) -> tuple[State, Array]:
+        posed, leg = _posed(problem, state)
+        found = planning.measure(posed, state, state.memory.last.fit.gradient, leg.concavity)
+        return state.replace(
+            multiplier=found.multiplier, dual_residual=found.residual
+        ), found.scores
+
+    def searched(carry: tuple) -> tuple:
+        state, scores = measured(carry[0])
+        found, leg = state.memory.search, _posed(problem, state)[1]
+        is_near = state.dual_residual < settings.DESCENT_RESIDUAL
+        ends = found.goes_on & (found.age > 0) & (is_near | (found.age >= leg.steps))
+        return when(ends, functools.partial(_next_leg, problem), state), scores, ends
+
+    explores = jnp.asarray(False)
+    if state.memory.search is None:
+        state, scores = measured(state)
+    else:
+        state, scores, _ = loops.while_loop(lambda c: c[2], searched, (state, state.x, ~explores))
+        explores = (state.memory.search.age == 0) & (_posed(problem, state)[1].beta > 0)
+    memory, last, units = state.memory, state.memory.last, state.units
+    plan, is_new = planning.replanned(
+        problem, memory.plan, scores, last.chosen, last.decade, memory.passes, explores
+    )
+    residual = state.dual_residual * (units.size(last.fit.gradient) + units.floor)
+    size = units.size(units.curvature * state.x) + units.floor / floor_share(state.x)
+    has_gram = jnp.asarray([level.has_gram for pair in levels(problem) for level in pair])
+    plan = plan.replace(
+        refines=residual < epsilon(residual) ** 0.75 * size,
+        version=plan.version + (last.stale & has_gram[plan.level]).astype(jnp.int32),
+    )
+    bends = bends_at(problem.loss, last.fit.prediction, memory.damping)
+    memory = memory.replace(
+        last=last._replace(stale=jnp.asarray(False)),
+        plan=plan,
+        bends=jnp.where(is_new | last.stale, bends, memory.bends),
+    )
+    zero = jnp.zeros_like(residual)
+    return state.replace(z=problem.split(state.x), primal_residual=zero, memory=memory)
+
+
+def _next_leg(problem: Composite, state: State) -> State:
+    found, last = state.memory.search, state.memory.last
+    objective = last.fit.value + problem.penalty(state.x)
+    # Only a clear gain counts, so that rounding does not pick between equal minima.
+    lower = objective + 100 * epsilon(objective) ** 0.75 * abs(objective) < found.lowest
+    candidate = found.replace(best=last.fit, multiplier=state.multiplier, lowest=objective)
+    found = where(lower & search.leg_at(problem, found.leg).competes, candidate, found)
+    leg = search.leg_at(problem, found.leg + 1)
+    fit = where(leg.from_zero, found.origin, where(leg.from_best, found.best, last.fit))
+    stale = last.stale | ((leg.from_zero | leg.from_best) & (not problem.loss.quadratic))
+    goes_on = found.leg + 2 < len(search.schedule(problem))
+    found = found.replace(goes_on=goes_on, leg=found.leg + 1, age=0 * found.age)
+    memory = state.memory.replace(last=last._replace(fit=fit, stale=stale), search=found)
+    return state.replace(x=fit.x, memory=memory)

@@ -1,0 +1,79 @@
+"""The default solver's tuning constants, each with its reason. Costs were measured on a CPU."""
+
+# The choice of a method.
+CHEAP_ORDER = 320  # A Cholesky factor of this order takes under 1 ms, so Newton pays at once.
+TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a design.
+ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
+NEWTON_STEPS = 100  # For one model, which takes 10 to 40 unless it is degenerate.
+MODEL_GIST, MODEL_ADMM = 300, 1000  # A model that takes more first-order steps is Newton's.
+
+# A first-order method hands over when a run of this many steps gains less than one digit. Six such
+# runs cost about as much as the robust method's solve at the least order at which it is second.
+DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 25
+
+# Working sets.
+CAPACITIES = (128, 256, 512, 1024, 2048)  # Below the first, a step's time is all overhead.
+WHOLE_GRAM = 256  # Up to here a Gram matrix of all columns costs what a few sets would.
+MAX_COLUMNS = 2**27  # The entries of a set's dense columns: a gigabyte.
+SPARSE_CAPACITY = 1024  # Or an eighth of the columns. Its cost follows the nonzeros in use.
+FIRST_SET = 64  # A set has room for twice the nonzero entries, and this many more.
+PRODUCTS_PER_READ = 12  # A Gram matrix's multiplications in the time of one entry of a gradient.
+LEAST_DECADE = 40  # Gradient steps for a digit. Newton steps cost as much, and compile far longer.
+FADING = 0.9  # Of the steps for a digit last seen, at each new weight of a path.
+RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, which need no sums.
+FORCING, EARLY_FORCING = 1e-3, 1e-2  # A set's residual falls this far; less if it lacks entries.
+SPARSE_FORCING = 0.1  # The latter for a sparse design, whose next set costs little.
+GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
+PATIENCE = 10  # Steps without progress, of which a small solve that fails counts as four.
+HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
+
+# The small problem.
+NONMONOTONE = 0.85  # Zhang and Hager's value.
+FUSED_PASSES = 3  # Of the fused map in a first trial. Its jumps carry over from step to step.
+MODEL_STEPS = 400  # Gradient steps on one model, which bounds the wait for Ctrl-C.
+LEAST_RUN, ENTRIES_PER_STEP = 6, 20  # Gradient steps, for a set's size, in the time of a factor.
+NEWTON_RUN, ROUNDS = 8, 40  # Newton steps in a row, and runs of each kind.
+LEAST_FACTOR = 48  # A smaller factor saves no time, and so gets no code of its own.
+KINK_REACH = 10.0  # A shortened Newton step may still pass a few kinks.
+MODELS, MODEL_FORCING = 8, 0.1  # Models of a loss on one set; each gains about as many digits.
+STALE_RATE = 0.3  # Slower convergence than this is worth a new Hessian.
+DAMPING = 1e-4  # The first share of the typical curvature that is added where a loss is flat.
+
+# The nonconvex search on working sets.
+DESCENT_STEPS, DESCENT_RESIDUAL = 20, 1e-3  # Objectives then compare to about its square.
+CONTINUATION = 5  # Weights on the way down: about a halving each, for a typical fit.
+RUN_BETAS = (0.03, 0.1, 0.25)  # The first β of each run of ADMM, in mean curvatures.
+RUN_LAST_BETA = 2.0  # From here on the proximal maps of the usual penalties are continuous.
+RUN_ROUNDS, RUN_LENGTH = 6, 30  # A factor for each round costs about as much as its steps.
+
+# The nonconvex search on all of x.
+CHEAP_DATA = 2**18  # Up to this many numbers in the problem, runs take a fraction of a second.
+CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
+UNPENALIZED = 2.0**-12  # A run from this β stops after one step, near the fit with no penalty.
+FIRST_BETAS, LAST_BETA = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED), 20.0  # In mean curvatures.
+SEARCH_ROUNDS, SEARCH_LENGTH = 36, 10  # β is held for a third of the rounds, and then grows.
+COOLING_BETAS, COOLING_STEPS = (0.1, 0.25), 120  # Linearised runs, for a large problem.
+COOLING_HOLD = 0.2  # The share of such a run before β grows.
+DOUBLINGS, DOUBLING_LENGTH = 5, 40  # Of β in a large problem's one exact run.
+
+# Sequences of models. Majorants converge only linearly, so accuracy is wasted on them; except on
+# the first, whose solution decides the local minimum.
+NEWTON_FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
+TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
+MAX_HALVINGS = 40  # A shorter step is lost in rounding.
+
+# Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
+BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
+BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
+CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
+LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
+
+# Pictures.
+SWEEPS = 12  # The iterations in a step. They share one measurement, which costs several.
+FIRST_STEP = 4.0  # μτ at the start; the method soon forgets any value that is large enough.
+
+# Blocks.
+AXIS_LIMIT = 2048  # The longest axis whose Gram matrix is decomposed: about a second.
+ASPECT_LIMIT = 8  # The projection may cost this many times as much as the operators.
+# For this many steps β moves by up to this factor a step, towards this ratio of the residuals.
+OPENING, NUDGE, DUAL_OVER_PRIMAL = 30, 1.2, 10.0

@@ -1,0 +1,178 @@
+"""Working sets, against Clarabel, scikit-learn and the KKT conditions in NumPy."""
+
+import warnings
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Lasso, lasso_path
+
+import jadmm
+from jadmm import Status, losses, operators, penalties
+from jadmm.default.composite import has_working_sets
+from tests import oracles
+from tests.compilation import compilations
+from tests.marks import full
+
+
+def data(n, p, seed=0, correlation=0.5):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    for j in range(1, p):
+        X[:, j] = correlation * X[:, j - 1] + np.sqrt(1 - correlation**2) * X[:, j]
+    return X, X[:, :30] @ np.repeat([1.0, 0, -1], 10) + 0.5 * rng.standard_normal(n)
+
+
+X, Y = data(60, 300)
+
+
+def solve(problem, **options):
+    """Solves, and holds the answer to have come from working sets and not from the fallback."""
+    assert has_working_sets(problem)
+    solution = jadmm.solve(problem, **options)
+    assert solution.state.count < jadmm.default_solver(problem).handovers(solution.state)[0]
+    return solution
+
+
+def lasso(weight, X=X, y=Y):
+    return jadmm.composite(losses.least_squares(X, y), penalties.l1(weight))
+
+
+def test_the_lasso_is_scikit_learns_at_any_weight_and_scale():
+    for weight, a, b in [(10.0, 1, 1), (0.5, 1, 1), (0.1, 1e-60, 1), (0.1, 1e20, 1e20)]:
+        expected = Lasso(weight, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(X, Y).coef_
+        found = solve(lasso(weight * a * b, a * X, b * Y), tol=1e-9).x
+        assert_allclose(a / b * found, expected, atol=1e-6)
+        assert_array_equal(found == 0, expected == 0)
+
+
+def test_a_solve_resumes_exactly_and_new_numbers_compile_nothing():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+        whole = jadmm.solve(lasso(0.1), max_iter=3)
+        resumed = jadmm.solve(lasso(0.1), max_iter=1, init=jadmm.solve(lasso(0.1), max_iter=2))
+        with compilations() as count:
+            stopped = jadmm.solve(lasso(0.11, 1.01 * X), max_iter=2)
+    assert_array_equal(resumed.state.x, whole.state.x)
+    assert (stopped.status, stopped.iterations, count()) == (Status.MAX_ITER, 2, 0)
+
+
+def test_a_design_too_large_to_square_takes_no_step():
+    with pytest.warns(jadmm.ConvergenceWarning):
+        found = jadmm.solve(lasso(0.1, 1e200 * X))
+    assert (found.status, found.iterations) == (Status.INVALID_INPUT, 0)
+
+
+def test_a_path_is_scikit_learns_and_builds_its_loss_only_twice():
+    weights, built = np.geomspace(3, 0.1, 40), []
+
+    def build(weight):
+        built.append(weight)
+        return lasso(weight)
+
+    found = jadmm.path(build, weights, tol=1e-9)
+    expected = lasso_path(X, Y, alphas=weights, tol=1e-13, max_iter=10**5)[1].T
+    assert_allclose(found.x, expected, atol=1e-6)
+    values = np.mean((Y - expected @ X.T) ** 2, axis=1) / 2 + weights * abs(expected).sum(axis=1)
+    assert_allclose(found.objective, values, rtol=1e-9)
+    assert len(built) == 2
+
+    concrete = jadmm.path(lambda w: lasso(float(w)), weights[:3], tol=1e-9)
+    assert_allclose(concrete.x, expected[:3], atol=1e-6)
+    with pytest.raises(ValueError, match="the weight w"):
+        jadmm.path(lasso, [1.0, -1.0])
+    with pytest.warns(jadmm.ConvergenceWarning, match="2 MAX_ITER"):
+        assert jadmm.path(lasso, [0.2, 0.1], max_iter=1).iterations.tolist() == [1, 1]
+
+
+def test_cross_validation_scores_are_those_of_scikit_learns_fits():
+    weights, labels = np.array([0.3, 1.0, 0.1]), np.arange(60) % 2
+    found = jadmm.cross_validate(lasso, weights, folds=labels, tol=1e-9, refit=False)
+    for (i, fold), score in np.ndenumerate(found.scores):
+        fit = Lasso(weights[i], fit_intercept=False, tol=1e-13, max_iter=10**6)
+        fit.fit(X[labels != fold], Y[labels != fold])
+        errors = fit.predict(X[labels == fold]) - Y[labels == fold]
+        assert score == pytest.approx(np.mean(errors**2) / 2, rel=1e-5)
+
+
+def test_tall_data_keeps_its_accuracy_through_the_gram_matrix():
+    tall, y = data(600, 40, correlation=1 - 1e-7)
+    x = np.asarray(solve(lasso(1e-5, tall, y), tol=1e-8).x)
+    pull = -oracles.least_squares_gradient(tall, y, x) / 1e-5
+    assert abs(pull).max() < 1 + 1e-4
+    assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)
+
+
+def test_groups_with_a_logistic_loss_weights_and_an_intercept():
+    groups, weight = np.random.default_rng(0).permutation(300).reshape(-1, 5), np.arange(60.0) % 3
+    loss = losses.logistic(X, Y > 1, sample_weight=weight, intercept=True)
+    found = solve(jadmm.composite(loss, penalties.group_l2(0.05, groups), penalties.l1(0.01)))
+    x, b = cp.Variable(300), cp.Variable()
+    fit = weight @ cp.logistic(-cp.multiply(np.sign(Y - 1), X @ x + b)) / weight.sum()
+    objective = fit + 0.05 * sum(cp.norm(x[g]) for g in groups) + 0.01 * cp.norm1(x)
+    assert float(found.objective) == pytest.approx(oracles.clarabel(objective, tol=1e-9), rel=1e-6)
+
+
+def test_a_sparse_design_with_a_ridge_bounds_and_an_intercept():
+    rng = np.random.default_rng(0)
+    sparse = scipy.sparse.random_array((200, 2100), density=0.02, rng=rng, format="csr")
+    y = rng.poisson(np.exp(sparse[:, :100] @ np.full(100, 0.7))).astype(float)
+    w, lo = rng.uniform(0.02, 0.04, 2100), np.where(np.arange(2100) == 7, 0.1, 0)
+    terms = penalties.l1(w), penalties.squared_l2(0.01), penalties.box(lo, 0.5)
+    found = solve(jadmm.composite(losses.poisson(sparse, y, intercept=True), *terms))
+    x, b = cp.Variable(2100), cp.Variable()
+    fit = cp.sum(cp.exp(sparse @ x + b) - cp.multiply(y, sparse @ x + b)) / 200
+    least = oracles.clarabel(fit + w @ x + 0.01 * cp.sum_squares(x), [x >= lo, x <= 0.5], tol=1e-9)
+    assert float(found.objective) == pytest.approx(least, rel=1e-6)
+
+
+@full
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_runs_of_correlated_columns_are_exactly_tied(container):
+    wide, y = data(330, 700, correlation=0.99)
+    chain = penalties.l1(0.5) @ operators.difference(700)
+    loss = losses.least_squares(container(wide), y, intercept=True)
+    found = solve(jadmm.composite(loss, penalties.l1(0.01), chain))
+    terms = [(0.01, None), (0.5, oracles.difference_matrix(700))]
+    least, x = oracles.generalized_lasso("least_squares", wide, y, terms, intercept=True)[:2]
+    assert float(found.objective) == pytest.approx(least, rel=1e-6)
+    assert_array_equal(np.diff(found.x) == 0, abs(np.diff(x)) < 1e-6)
+
+
+def test_an_mcp_fit_is_stationary_and_below_the_descent_from_the_lasso():
+    for seed in range(3):
+        wide, y = data(100, 300, seed, correlation=0.0)
+        problem = jadmm.composite(losses.least_squares(wide, y), penalties.mcp(0.2))
+        found = solve(problem)
+        gradient = oracles.least_squares_gradient(wide, y, np.asarray(found.x))
+        assert oracles.stationarity(gradient, found.x, [(oracles.profile("mcp", 0.2), None)]) < 1e-4
+        start = Lasso(0.2, fit_intercept=False).fit(wide, y).coef_
+        assert found.objective <= jadmm.solve(problem, init=start).objective * 1.005
+
+
+@full
+def test_under_vmap_and_grad_each_lane_is_the_eager_solve():
+    def value(weight):
+        found = jadmm.solve(lasso(weight), tol=1e-9)
+        return found.objective, found.x
+
+    weights = np.array([1.0, 0.1, 0.01])
+    slopes, found = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(weights)
+    for weight, slope, x in zip(weights, slopes, found, strict=True):
+        assert_allclose(x, value(weight)[1], atol=1e-6)
+        assert float(slope) == pytest.approx(float(abs(x).sum()), rel=1e-6)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@full
+def test_a_nonconvex_fused_fit_exports_for_an_accelerator(platform):
+    def fit(X, y):
+        chain = penalties.scad(0.1) @ operators.difference(400)
+        return jadmm.solve(jadmm.composite(losses.logistic(X, y), penalties.scad(0.1), chain)).x
+
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(50, 400), (50,)])
+    exported = jax.export.export(jax.jit(fit), platforms=[platform])(*shapes)
+    assert exported.out_avals[0].dtype == np.float32
