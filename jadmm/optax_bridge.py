@@ -104,7 +104,8 @@ def as_optax(
 
     Args:
         learning_rate: η, a number or a schedule. Or an optimiser such as `optax.adam(1e-3)`, which
-            then takes the x-update on the gradient of the augmented Lagrangian.
+            then takes the x-update on the gradient of the augmented Lagrangian. One with a line
+            search is refused.
         *terms: Penalties, or `penalty @ operator`, as for `composite`.
         beta: The penalty parameter, a number or a schedule. By default η‖β FᵀF‖ = 0.1 for the
             largest η so far, or 4 with a nonconvex penalty. With an optimiser it must be given.
@@ -182,6 +183,8 @@ def as_optax(
             splits.ascend(multiplier, images, z), _pack(updates).astype(x.dtype)
         )
         if inner:
+            if terms and "value_fn" in extra:
+                extra["value_fn"] = _refuse_line_search
             updates, own = inner.update(_unpack(direction, updates), state.inner, params, **extra)
         else:
             gain = rate / (1 + rate * beta * state.norm)
@@ -204,6 +207,14 @@ def as_optax(
     transformation = ADMMTransformation(init, update)
     transformation.structured = structured
     return transformation
+
+
+def _refuse_line_search(*args: Any, **options: Any) -> Any:
+    raise ValueError(
+        "as_optax cannot wrap an optimiser with a line search, such as optax.lbfgs(): it would "
+        "search on the loss alone, and stop short of the optimum. Use one with a learning rate, or "
+        "jadmm.inexact_admm(optimizer=...)"
+    )
 
 
 def _schedule(name: str, value: Any) -> Callable[[Array], Any]:

@@ -128,3 +128,16 @@ def test_an_optimiser_as_the_x_update(optimizer, dtype, expected):
     assert solution.x["w"].dtype == dtype
     for name, value in expected.items():
         np.testing.assert_allclose(solution.x[name], value, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "inner", [optax.lbfgs(), optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(9))]
+)
+def test_a_line_search_on_the_loss_alone_is_refused(inner):
+    def loss(w):
+        return jnp.mean((X @ w - Y) ** 2) / 2
+
+    optimizer, w = jadmm.as_optax(inner, *TERMS, beta=1.0), jnp.zeros(6)
+    value, grad = jax.value_and_grad(loss)(w)
+    with pytest.raises(ValueError, match="line search"), jax.numpy_dtype_promotion("standard"):
+        optimizer.update(grad, optimizer.init(w), w, value=value, grad=grad, value_fn=loss)

@@ -19,6 +19,7 @@ from jadmm.solution import Solution, Status
 from jadmm.solving.entry import ADVICE
 from jadmm.solving.request import default_tolerance
 from jadmm.utils.checks import as_size, at_least, one_of, require
+from jadmm.utils.masks import refuse_masked, unmasked_rows
 
 PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")
 
@@ -75,6 +76,16 @@ def row_weights(sample_weight: Any, rows: int) -> np.ndarray:
     if weight.min() < 0 or not weight.any():
         raise ValueError("sample_weight must be at least 0, and the weights not all zero")
     return weight
+
+
+def without_masks(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+    """The data, with a weight of zero for each row that a masked array hides."""
+    refuse_masked("sample_weight", sample_weight)
+    (X, rows), (y, targets) = unmasked_rows("X", X), unmasked_rows("y", y)
+    for seen in (rows, targets):
+        if seen is not None:
+            sample_weight = row_weights(sample_weight, len(seen)) * seen
+    return X, y, sample_weight
 
 
 def bucket(size: int) -> int:

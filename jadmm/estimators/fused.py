@@ -18,6 +18,7 @@ from jadmm.selection import validation
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.solution import Solution, Status
 from jadmm.utils.checks import one_of
+from jadmm.utils.masks import refuse_masked
 
 ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 STRUCTURES = 'None, "chain", ("graph", edges), ("groups", lists of indices) or ("matrix", F)'
@@ -28,7 +29,7 @@ class FusedModel(BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to a dense or sparse X, or a DataFrame."""
-        self._learn(X, y, sample_weight, None)
+        self._learn(*common.without_masks(X, y, sample_weight), None)
         return self
 
     def _fit(self, X: Any, targets: Sequence[np.ndarray], weight: np.ndarray, data: tuple) -> Any:
@@ -83,6 +84,7 @@ class FusedModel(BaseEstimator):
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
+        refuse_masked("X", X)
         X = validate_data(self, to_scipy(X), reset=False, **ARRAYS)
         return X @ self.coef_.T + self.intercept_
 
@@ -97,7 +99,7 @@ class FusedModelCV(FusedModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Chooses the weights and refits. `groups` labels the rows for a splitter that needs it."""
-        self._learn(X, y, sample_weight, groups)
+        self._learn(*common.without_masks(X, y, sample_weight), groups)
         return self
 
     def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:

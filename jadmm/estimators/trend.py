@@ -18,16 +18,17 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_scalar
+from sklearn.utils import check_scalar, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
 from jadmm.default.newton.multipliers import NewtonMultipliers
-from jadmm.estimators import common
+from jadmm.estimators import common, dates
 from jadmm.operators.base import Operator
 from jadmm.operators.conversion import to_scipy
 from jadmm.problems import Composite, composite
 from jadmm.state import Budget
+from jadmm.utils.masks import refuse_masked
 from jadmm.utils.pytree import Shape
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
@@ -103,6 +104,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
 
     Attributes:
         points_: The column's distinct values, sorted.
+        time_dtype_: If the column held dates or durations, the dtype whose units `points_` counts.
         trend_: f at these points.
         n_iter_: The steps that the solver took.
     """
@@ -128,13 +130,25 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 kept no unit, and so takes dates in the one that it was fitted to.
+        super().__setstate__({"time_dtype_": None} | state if "trend_" in state else state)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the trend, in float64. Rows may come in any order, and may share a point."""
-        X, y = validate_data(self, to_scipy(X), y, y_numeric=True, **ARRAYS)
+        X, y, sample_weight = common.without_masks(X, y, sample_weight)
         check_scalar(self.order, "order", numbers.Integral, min_val=0)
-        check_scalar(self.feature, "feature", numbers.Integral, min_val=0, max_val=X.shape[1] - 1)
+        check_scalar(self.feature, "feature", numbers.Integral, min_val=0)
+        if (times := dates.time_column(X, self.feature)) is None:
+            X, y = validate_data(self, to_scipy(X), y, y_numeric=True, **ARRAYS)
+            check_scalar(self.feature, "feature", numbers.Integral, max_val=X.shape[1] - 1)
+            column, self.time_dtype_ = self._column(X), None
+        else:
+            validate_data(self, X, y, skip_check_array=True)
+            column, self.time_dtype_ = times.astype(float), times.dtype
+            y = check_X_y(column[:, None], y, y_numeric=True)[1]
         weight = common.row_weights(sample_weight, len(y))
-        points, place = np.unique(self._column(X)[weight > 0], return_inverse=True)
+        points, place = np.unique(column[weight > 0], return_inverse=True)
         total = np.bincount(place, weight[weight > 0])
         means = np.bincount(place, (weight * y)[weight > 0]) / total
 
@@ -196,7 +210,14 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """f, linear between the points (the nearest one's at order 0) and level beyond them."""
         check_is_fitted(self, "trend_")
-        column = self._column(validate_data(self, to_scipy(X), reset=False, **ARRAYS))
+        refuse_masked("X", X)
+        if (times := dates.time_column(X, self.feature)) is None:
+            column = self._column(validate_data(self, to_scipy(X), reset=False, **ARRAYS))
+        else:
+            validate_data(self, X, reset=False, skip_check_array=True)
+            column = dates.in_units(
+                times, times.dtype if self.time_dtype_ is None else self.time_dtype_
+            )
         if self.order == 0:
             return self.trend_[np.searchsorted((self.points_[1:] + self.points_[:-1]) / 2, column)]
         return np.interp(column, self.points_, self.trend_)

@@ -28,7 +28,8 @@ def least_squares(
     Args:
         X: A dense or sparse matrix, or an operator. A matrix's dtype is the problem's.
         y: One target for each row of X. Several columns give x as many columns.
-        sample_weight: A nonnegative weight for each row.
+        sample_weight: A nonnegative weight for each row. It is zero wherever a NumPy masked array
+            hides a target, or a whole row of X.
         intercept: Whether to fit an intercept, which is never penalised.
         reduction: "mean" (weighted, if there are weights) or "sum" over the rows.
 

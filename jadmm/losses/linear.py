@@ -17,6 +17,7 @@ from jadmm.operators.gram import Gram
 from jadmm.operators.intercept import with_intercept
 from jadmm.penalties.base import Penalty, Term
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
+from jadmm.utils.masks import unmasked, unmasked_rows
 from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, ratio, static
 
 
@@ -154,6 +155,7 @@ def linear_model(
 ) -> LinearModel:
     """Checks and converts the arguments that all losses of a linear model share."""
     one_of("reduction", reduction, "mean", "sum")
+    (X, rows), (y, seen) = unmasked_rows("X", X), unmasked("y", y)
     design = as_operator(X, name="X")
     one_of("intercept", intercept, False, True)
     if isinstance(design, Matrix) and 0 in design.shape:
@@ -177,6 +179,8 @@ def linear_model(
         weight = as_float("weight", np.asarray(1 / count if reduction == "mean" else 1, dtype))
     else:
         weight = _sample_weights(sample_weight, y, reduction)
+    if rows is not None or seen is not None:
+        weight = _without_hidden(weight, y, rows, seen, reduction)
     centering = None
     if intercept:
         design, y, centering = _centered(pointwise, design, y, weight)
@@ -230,6 +234,16 @@ def _sample_weights(sample_weight: Any, y: Array, reduction: str) -> Array:
     if reduction == "mean":
         weight = weight / abs(jnp.sum(weight))
     return jnp.broadcast_to(along_rows(weight, y), y.shape)
+
+
+def _without_hidden(weight: Array, y: Array, rows: Any, seen: Any, reduction: str) -> Array:
+    """The weights, with zero wherever a mask hides a row of X or an entry of y."""
+    keep = np.ones(y.shape, bool) if seen is None else seen.reshape(y.shape)
+    keep = keep if rows is None else keep & along_rows(rows, y)
+    weight = jnp.broadcast_to(weight, y.shape)
+    kept = jnp.where(keep, weight, 0)
+    require((jnp.any(kept > 0), "the masks of X and y hide every row of positive weight"))
+    return kept * (jnp.sum(weight) / jnp.sum(kept)) if reduction == "mean" else kept
 
 
 def _as_signs(y: Any) -> Array:

@@ -12,6 +12,7 @@ from jadmm.losses.base import Loss
 from jadmm.losses.function import FunctionLoss, from_function
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
 from jadmm.utils.closure import closure
+from jadmm.utils.masks import refuse_masked
 from jadmm.utils.pytree import Pytree, Requirement, Tree, is_floating
 
 
@@ -90,6 +91,7 @@ def _as_array(leaf: Any) -> Array:
     """Unlike `as_float`, keeps integers, which may be labels or indices."""
     if isinstance(leaf, Array) or not is_concrete(leaf):
         return jnp.asarray(leaf)
+    refuse_masked("data", leaf)
     array = np.array(leaf)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"data must hold dense arrays of real numbers, got {type(leaf).__name__}")

@@ -15,6 +15,7 @@ from jadmm.penalties import nonnegative as orthant
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, separable
 from jadmm.utils.checks import finite, require
+from jadmm.utils.masks import unmasked
 
 
 def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
@@ -82,16 +83,19 @@ def matrix_completion(
     The blocks are (X, E), with X + E equal to `observed` under the mask and to zero elsewhere.
 
     Args:
-        observed: The matrix. Its hidden entries are ignored, and may be NaN.
+        observed: The matrix. Its hidden entries are ignored, and may be NaN. So are those that it
+            hides itself, as a NumPy masked array.
         mask: A boolean array that marks the entries seen.
         mu: About the spectral norm of the noise on those entries.
         nonnegative: Whether to require X >= 0.
     """
+    observed, seen = unmasked("observed", observed)
     observed = as_matrix("observed", observed, check=False)
     mask = filled_in("mask", mask)
     mask = as_mask("mask", mask if hasattr(mask, "dtype") else jnp.asarray(mask))
     if mask.shape != observed.shape:
         raise ValueError(f"mask must have observed's shape {observed.shape}, got {mask.shape}")
+    mask = mask if seen is None else mask & seen
     observed = jnp.where(mask, observed, 0)
     require(finite("observed, where mask is true,", observed))
     mu = as_weight("mu", mu, observed, positive=True)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.utils.masks import refuse_masked
 from jadmm.utils.pytree import Pytree, Requirement, Tree
 from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
@@ -36,6 +37,7 @@ def as_float(name: str, value: Any) -> Array:
     if type(value) in (int, float):
         return jax.device_put(float(value))
     if not isinstance(value, Array):
+        refuse_masked(name, value)
         try:
             value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
             if value.dtype == object:
@@ -65,6 +67,7 @@ def as_indices(name: str, value: Any) -> Any:
     """Converts an array-like to int32 indices: a NumPy array, unless it is traced."""
     if not is_concrete(value):
         return jnp.asarray(value).astype(jnp.int32)
+    refuse_masked(name, value)
     value = np.asarray(value)
     if value.size and value.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, got dtype {value.dtype}")

@@ -1,0 +1,47 @@
+"""Dates and durations as numbers, whatever their unit or time zone."""
+
+from typing import Any
+
+import numpy as np
+
+
+def time_column(X: Any, index: int) -> np.ndarray | None:
+    """A column of an array or a frame, in UTC, if it holds dates or durations; else None."""
+    if len(getattr(X, "shape", ())) != 2 or index >= X.shape[1]:
+        return None
+    if hasattr(X, "iloc"):
+        column = X.iloc[:, index]
+        if getattr(column.dtype, "tz", None) is not None:
+            column = column.dt.tz_convert(None)
+    elif isinstance(X, np.ndarray) or hasattr(X, "columns"):
+        column = X[:, index]
+    else:
+        return None
+    column = np.asarray(column)
+    if column.dtype.kind not in "mM":
+        return None
+    if np.isnat(column).any():
+        raise ValueError(f"X holds NaT, a missing time, in row {np.argmax(np.isnat(column))}")
+    return column
+
+
+def in_units(times: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The times as floats that count the units of `dtype`."""
+    if times.dtype.kind != dtype.kind:
+        kinds = {"M": "dates", "m": "durations"}
+        raise ValueError(
+            f"X holds {kinds[times.dtype.kind]}, but the fit was to {kinds[dtype.kind]}"
+        )
+    (unit, count), (other, its_count) = np.datetime_data(times.dtype), np.datetime_data(dtype)
+    if (unit in "YM") == (other in "YM"):
+        return times.astype(float) * (
+            np.timedelta64(count, unit) / np.timedelta64(its_count, other)
+        )
+    if unit in "YM":
+        return in_units(times.astype(f"{dtype.kind}8[D]"), dtype)
+    # Months and years differ in length, so a time counts as its share of the one that it is in.
+    whole = times.astype(dtype)
+    start, end = (
+        edge.astype(times.dtype) for edge in (whole, whole + np.timedelta64(its_count, other))
+    )
+    return whole.astype(float) + (times - start) / (end - start)
