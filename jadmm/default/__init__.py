@@ -4,7 +4,7 @@ from typing import Any
 
 from jadmm.default.blocks import for_blocks
 from jadmm.default.composite import for_composite, has_working_sets
-from jadmm.default.regression.reduction import Level, levels
+from jadmm.default.regression.reduction import levels
 from jadmm.default.regression.stepping import Stepper
 from jadmm.problems import Composite, Problem
 from jadmm.state import Solver
@@ -24,13 +24,13 @@ def default_for(problem: Problem, tol: Any) -> Solver:
     return for_composite(problem, tol) if isinstance(problem, Composite) else for_blocks(problem)
 
 
-def stepper_for(problem: Problem) -> Stepper | None:
+def stepper_for(problem: Problem, is_sweep: bool = False) -> Stepper | None:
     """What takes the default's first steps from Python, if those are on working sets."""
     if not isinstance(problem, Composite):
         return None
-    ladder = by_structure(_levels, problem)
+    ladder = by_structure(_levels, problem)[is_sweep]
     return None if ladder is None else Stepper(ladder)
 
 
-def _levels(problem: Composite) -> list[tuple[Level, Level]] | None:
-    return levels(problem) if has_working_sets(problem) else None
+def _levels(problem: Composite) -> list[Any]:
+    return [levels(problem) if has_working_sets(problem, many) else None for many in (False, True)]

@@ -45,10 +45,7 @@ class Method(NamedTuple):
 def for_composite(problem: Composite, tol: Any) -> Solver:
     """The cheapest method that fits, with a robust one behind it."""
     if has_working_sets(problem):
-        return Switch(
-            WorkingSets(jnp.asarray(tol, problem.dtype)),
-            _methods(_majorized(problem))[1].on_models(),
-        )  # type: ignore[union-attr]
+        return Switch(WorkingSets(jnp.asarray(tol, problem.dtype)), _behind_working_sets(problem))
     if not all(term.penalty.convex for term in problem.terms):
         return _for_nonconvex(problem)
     cheap, robust = _methods(problem)
@@ -60,8 +57,8 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
     return Switch(Watched(cheap.solver, cheap.decade), robust.on_models())
 
 
-def has_working_sets(problem: Composite) -> bool:
-    """Whether the default begins with `WorkingSets`."""
+def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
+    """Whether the default begins with `WorkingSets`, for one solve or for a sweep of weights."""
     if not applies(problem):
         return False
     rows, columns = problem.loss.design_operator.shape
@@ -69,9 +66,23 @@ def has_working_sets(problem: Composite) -> bool:
     convex = _majorized(problem)
     if is_tiny or joint_prox.order(convex) is None:
         return False
-    # Along a chain, Newton's method on all of x is as fast wherever its factor is small.
     order = _newton(convex)[1] if problem.convex else columns
-    return not has_runs(problem) or order > settings.CHEAP_ORDER
+    if order > settings.CHEAP_ORDER:
+        return True
+    # Newton's method on all of x is then as fast along a chain, and on small data.
+    is_small = problem.convex and rows * columns * order <= settings.CHEAP_STEP
+    return not has_runs(problem) and (is_sweep or not is_small)
+
+
+def _behind_working_sets(problem: Composite) -> Solver:
+    """Newton's method. On a sequence of models its state is small, as an unused one should be."""
+    robust: Any = _methods(_majorized(problem))[1]
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(problem)) <= settings.CHEAP_DATA
+    return (
+        robust.solver
+        if is_small and problem.convex and problem.loss.quadratic
+        else robust.on_models()
+    )
 
 
 def _majorized(problem: Composite) -> Composite:

@@ -2,6 +2,7 @@
 
 # The choice of a method.
 CHEAP_ORDER = 320  # A Cholesky factor of this order takes under 1 ms, so Newton pays at once.
+CHEAP_STEP = 2**23  # So does a Newton matrix of this many multiplications, for one solve.
 TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a design.
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
 NEWTON_STEPS = 100  # For one model, which takes 10 to 40 unless it is degenerate.
@@ -24,7 +25,7 @@ RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, whi
 FORCING, EARLY_FORCING = 1e-3, 1e-2  # A set's residual falls this far; less if it lacks entries.
 SPARSE_FORCING = 0.1  # The latter for a sparse design, whose next set costs little.
 GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
-PATIENCE = 10  # Steps without progress, of which a small solve that fails counts as four.
+PATIENCE, FAILURE = 10, 4  # Steps without progress, and how many a failed small solve counts as.
 HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
 
 # The small problem.
@@ -32,7 +33,8 @@ NONMONOTONE = 0.85  # Zhang and Hager's value.
 FUSED_PASSES = 3  # Of the fused map in a first trial. Its jumps carry over from step to step.
 MODEL_STEPS = 400  # Gradient steps on one model, which bounds the wait for Ctrl-C.
 LEAST_RUN, ENTRIES_PER_STEP = 6, 20  # Gradient steps, for a set's size, in the time of a factor.
-NEWTON_RUN, ROUNDS = 8, 40  # Newton steps in a row, and runs of each kind.
+NEWTON_RUN, ROUNDS = 8, 20  # Newton steps in a row, and runs of each kind: enough for a cold start.
+FEW_ROUNDS = 4  # With more columns than rows, each Newton step may gain only one zero.
 LEAST_FACTOR = 48  # A smaller factor saves no time, and so gets no code of its own.
 KINK_REACH = 10.0  # A shortened Newton step may still pass a few kinks.
 MODELS, MODEL_FORCING = 8, 0.1  # Models of a loss on one set; each gains about as many digits.

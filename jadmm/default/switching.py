@@ -140,7 +140,7 @@ class Switch(Solver):
         return self._handover(state), *self.second.handovers(view(state, state.memory[1]))
 
     def answer(self, problem: Any, state: State) -> State:
-        found = self._first(state, lambda state: self.first.answer(problem, state))
+        found = self.first.answer(problem, self.of_first(state)).replace(memory=state.memory)
         return where(state.count <= self._handover(state), found, state)
 
     def is_exact(self, problem: Any) -> bool:

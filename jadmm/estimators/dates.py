@@ -32,16 +32,16 @@ def in_units(times: np.ndarray, dtype: np.dtype) -> np.ndarray:
         raise ValueError(
             f"X holds {kinds[times.dtype.kind]}, but the fit was to {kinds[dtype.kind]}"
         )
-    (unit, count), (other, its_count) = np.datetime_data(times.dtype), np.datetime_data(dtype)
-    if (unit in "YM") == (other in "YM"):
-        return times.astype(float) * (
-            np.timedelta64(count, unit) / np.timedelta64(its_count, other)
-        )
-    if unit in "YM":
+    is_monthly, to_monthly = (np.datetime_data(d)[0] in "YM" for d in (times.dtype, dtype))
+    if is_monthly == to_monthly:
+        return times.astype(float) * (_tick(times.dtype) / _tick(dtype))
+    if is_monthly:
         return in_units(times.astype(f"{dtype.kind}8[D]"), dtype)
     # Months and years differ in length, so a time counts as its share of the one that it is in.
     whole = times.astype(dtype)
-    start, end = (
-        edge.astype(times.dtype) for edge in (whole, whole + np.timedelta64(its_count, other))
-    )
+    start, end = whole.astype(times.dtype), (whole + _tick(dtype)).astype(times.dtype)
     return whole.astype(float) + (times - start) / (end - start)
+
+
+def _tick(dtype: np.dtype) -> np.ndarray:
+    return np.ones((), int).astype(dtype.str.replace("M8", "m8"))

@@ -75,7 +75,7 @@ def _dealt(count: int, loss: LinearModel, rows: np.ndarray) -> list[Fold]:
     return [Fold(None, np.sort(rows[first::count])) for first in range(count)]
 
 
-def restricted(problem: Any, counts: Array) -> Composite:
+def restricted(problem: Any, counts: Any) -> Composite:
     """The problem on the counted rows, whose weights grow to keep their total."""
     loss = problem.loss
     return problem.replace(loss=loss.replace(weight=_reweighted(loss.weight, loss.y, counts)))

@@ -51,15 +51,15 @@ def _by_sweeps(
     order = descending(grids[0])
     for places in counted(list(np.ndindex(*map(len, grids[1:]))), progress, "paths"):
         others = [grid[place] for grid, place in zip(grids[1:], places, strict=True)]
-        first = build(grids[0][order[0]], *others)
+        first: Any = build(grids[0][order[0]], *others)
         problems = sweeps.family(lambda w, o=others: build(w, *o), grids[0][order], first, fit)
         if problems is None:  # These weights make another kind of problem.
             alone = [grids[0], *(np.array([other]) for other in others)]
-            for (i, *_, part), *found in _by_lanes(build, first, alone, folds, fit, 0, False):
-                yield (i, *places, part), found[0], found[1]
+            fits = _by_lanes(build, first, alone, folds, fit, 0, False)
+            yield from (((at[0], *places, at[-1]), values, status) for at, values, status in fits)
             continue
         for part, fold in enumerate(folds):
-            problem = restricted(first, fold.counts(len(problems.first.loss.y)).astype(np.int32))
+            problem = restricted(first, fold.counts(len(first.loss.y)).astype(np.int32))
             found = sweeps.sweep(problems._replace(first=problem), len(order), fit)
             for k, i in enumerate(order):
                 intercept = None if found.intercept is None else found.intercept[k]

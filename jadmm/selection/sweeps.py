@@ -57,18 +57,22 @@ class Fits(NamedTuple):
 
 
 def _with_penalties(problem: Composite, leaves: list[Any]) -> Composite:
-    penalties = jax.tree.structure([term.penalty for term in problem.terms]).unflatten(leaves)
+    penalties = jax.tree.unflatten(jax.tree.structure([t.penalty for t in problem.terms]), leaves)
     pairs = zip(problem.terms, penalties, strict=True)
     return problem.replace(terms=tuple(term.replace(penalty=penalty) for term, penalty in pairs))
 
 
 def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Family | None:
     """The problems at all the weights, from one call of `build`; None if `sweep` does not apply."""
-    if fit.solver is not None or not isinstance(first, Composite) or stepper_for(first) is None:
+    if (
+        fit.solver is not None
+        or not isinstance(first, Composite)
+        or stepper_for(first, True) is None
+    ):
         return None
     seen: list[Any] = []
 
-    def varying(weight: Array) -> list[Array]:
+    def varying(weight: Any) -> list[Array]:
         problem: Any = build(weight)
         if not same_layout(problem, first) or not is_concrete(problem.loss):
             return []
@@ -84,72 +88,69 @@ def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Fa
         return None
     leaves = [stacks.pop(0) if leaf is None else leaf for leaf in seen]
     found = Family(first, leaves, tuple(0 if leaf is None else None for leaf in seen))
+    on_host = found._replace(penalties=list(map(np.asarray, leaves)))
     for index in range(len(weights)):
-        penalties = _with_penalties(first, list(map(np.asarray, found.leaves(index)))).terms
-        if not all(np.all(met) for node in nodes(penalties) for met, _ in node.requirements()):
-            return None  # Then `build` names the weight that is out of range.
+        for node in nodes(_with_penalties(first, on_host.leaves(index)).terms):
+            if not all(np.all(met) for met, _ in node.requirements()):
+                return None  # Then `build` names the weight that is out of range.
     return found
 
 
 def sweep(problems: Family, count: int, fit: Fitter, progress: bool = False) -> Fits:
     """Solves each in turn, from the solution of the last."""
-    first = problems.first
-    request = make_request(first, None, fit.tol, fit.max_iter, None, None, fit.key)
-    tol = np.asarray(
-        default_tolerance(first.dtype) if fit.tol is None else request.tol, first.dtype
-    )
-    most = stepping.MOST_STEPS if fit.max_iter is None else int(request.max_iter)
-    stepper, state = stepper_for(first), stepping.started(first, None, tol, np.int32(count))
+    first, stepper = problems.first, stepper_for(problems.first, True)
     assert stepper is not None
+    request = make_request(first, None, fit.tol, fit.max_iter, None, None, fit.key)
+    tol = first.dtype.type(default_tolerance(first.dtype) if fit.tol is None else request.tol)
+    most = stepping.MOST_STEPS if fit.max_iter is None else int(request.max_iter)
+    leaves = jax.device_put([problems.leaves(index) for index in range(count)])
+    points: list[list[np.ndarray]] = []
+    steps: list[int] = []
 
-    def finish(index: int, start: Any, taken: int) -> tuple[Fits, Any]:
+    def finish(index: int) -> Fits:
+        """Leaves one weight to `solve`, from where its steps ended."""
+        (x, *multiplier), taken = points[index], steps[index]
+        is_sound = all(np.isfinite(part).all() for part in points[index])
+        start = as_start(first, x, tuple(multiplier)) if is_sound else None
         rest = fit if fit.max_iter is None else fit._replace(max_iter=most - taken)
-        found = rest(_with_penalties(first, problems.leaves(index)), start)
-        fields = found.x, found.intercept, found.objective, found.status, taken + found.iterations
-        return jax.device_get(Fits(*fields)), found
+        found = jax.device_get(rest(_with_penalties(first, leaves[index]), start))
+        return Fits(
+            found.x, found.intercept, found.objective, found.status, taken + found.iterations
+        )
 
-    points, steps, finished = [], [], {}
+    state = cold = stepping.started(first, None, tol, np.int32(count))
+    finished = {}
     for index in counted(range(count), progress, "path"):
-        problem = _with_penalties(first, problems.leaves(index))
-        before = state
-        state, taken = stepper.steps(problem, stepping.renewed(state), tol, most)
-        if not stepping.has_reached(state, tol):
-            state = state if np.isfinite(state.dual_residual) else before
-            start = (
-                as_start(problem, state.x, state.multiplier)
-                if np.isfinite(state.dual_residual)
-                else None
-            )
-            finished[index], found = finish(index, start, taken)
-            x = (
-                problem.pack(found.x, found.intercept)
-                if found.status <= Status.STALLED
-                else before.x
-            )
-            state, stepper.version = (
-                stepping.started(problem, Packed(x), tol, np.int32(count - index)),
-                -1,
-            )
-        points.append((np.asarray(state.x), *map(np.asarray, state.multiplier)))
+        problem, before = _with_penalties(first, leaves[index]), state
+        state, taken = stepper.steps(problem, stepping.renewed(state, cold), tol, most)
+        points.append([np.asarray(part) for part in (state.x, *state.multiplier)])
         steps.append(taken)
+        if not stepping.has_reached(state, tol):
+            found = finished[index] = finish(index)
+            has_failed = found.status > Status.STALLED  # That must not spoil those after it.
+            x = before.x if has_failed else first.pack(found.x, found.intercept)
+            state = stepping.started(problem, Packed(x), tol, np.int32(count - index))
 
+    x, intercept, objective, passed = _certificates(problems, cold, points, tol)
+    fits = Fits(x, intercept, objective, np.zeros(count, np.int32), np.array(steps, np.int32))
+    finished |= {i: finish(i) for i in range(count) if not passed[i] and i not in finished}
+    for index, found in finished.items():
+        for stack, value in zip(*map(jax.tree.leaves, (fits, found)), strict=True):
+            stack[index] = value
+    return fits
+
+
+def _certificates(problems: Family, state: State, points: list[Any], tol: Any) -> tuple:
+    """`_certified`, in batches of one size."""
+    first, count, state = problems.first, len(points), state.replace(memory=None)
     entries = sum(first.loss.design_operator.shape)
     batch = min(1 << (count - 1).bit_length(), BATCH, max(BATCH_ENTRIES // entries, 1))
     stacks, parts = [np.stack(column) for column in zip(*points, strict=True)], []
     for begin in range(0, count, batch):
         some = np.minimum(np.arange(begin, begin + batch), count - 1)
-        point = [stack[some] for stack in stacks]
-        bare = state.replace(memory=None)
-        parts.append(_certified(first, problems.leaves(some), problems.axes, bare, point, tol))
-    x, intercept, objective, passed = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
-    fits = Fits(x, intercept, objective, np.zeros(count, np.int32), np.array(steps, np.int32))
-    for index in sorted({*np.flatnonzero(~passed), *finished}):
-        if index not in finished:
-            x, *multiplier = (stack[index] for stack in stacks)
-            finished[index] = finish(index, as_start(first, x, tuple(multiplier)), steps[index])[0]
-        for stack, value in zip(*map(jax.tree.leaves, (fits, finished[index])), strict=True):
-            stack[index] = value
-    return fits
+        chosen = [stack[some] for stack in stacks]
+        parts.append(_certified(first, problems.leaves(some), problems.axes, state, chosen, tol))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -26,7 +26,7 @@ def data(n, p, seed=0, correlation=0.5):
     return X, X[:, :30] @ np.repeat([1.0, 0, -1], 10) + 0.5 * rng.standard_normal(n)
 
 
-X, Y = data(60, 300)
+X, Y = data(170, 300)
 
 
 def solve(problem, **options):
@@ -89,7 +89,7 @@ def test_a_path_is_scikit_learns_and_builds_its_loss_only_twice():
 
 
 def test_cross_validation_scores_are_those_of_scikit_learns_fits():
-    weights, labels = np.array([0.3, 1.0, 0.1]), np.arange(60) % 2
+    weights, labels = np.array([0.3, 1.0, 0.1]), np.arange(170) % 2
     found = jadmm.cross_validate(lasso, weights, folds=labels, tol=1e-9, refit=False)
     for (i, fold), score in np.ndenumerate(found.scores):
         fit = Lasso(weights[i], fit_intercept=False, tol=1e-13, max_iter=10**6)
@@ -99,7 +99,7 @@ def test_cross_validation_scores_are_those_of_scikit_learns_fits():
 
 
 def test_tall_data_keeps_its_accuracy_through_the_gram_matrix():
-    tall, y = data(600, 40, correlation=1 - 1e-7)
+    tall, y = data(6000, 40, correlation=1 - 1e-7)
     x = np.asarray(solve(lasso(1e-5, tall, y), tol=1e-8).x)
     pull = -oracles.least_squares_gradient(tall, y, x) / 1e-5
     assert abs(pull).max() < 1 + 1e-4
@@ -107,7 +107,7 @@ def test_tall_data_keeps_its_accuracy_through_the_gram_matrix():
 
 
 def test_groups_with_a_logistic_loss_weights_and_an_intercept():
-    groups, weight = np.random.default_rng(0).permutation(300).reshape(-1, 5), np.arange(60.0) % 3
+    groups, weight = np.random.default_rng(0).permutation(300).reshape(-1, 5), np.arange(170.0) % 3
     loss = losses.logistic(X, Y > 1, sample_weight=weight, intercept=True)
     found = solve(jadmm.composite(loss, penalties.group_l2(0.05, groups), penalties.l1(0.01)))
     x, b = cp.Variable(300), cp.Variable()

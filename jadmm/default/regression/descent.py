@@ -29,13 +29,14 @@ class Model(Pytree):
         hessian: A matrix, or the `Gram` that stands for one.
         metric: M.
         curvature: The diagonal D by which a residual r is measured, as ‖r/√D‖.
+        rounds: The most runs of gradient steps with Newton steps between them; 0 for no Newton.
     """
 
     hessian: Array | Gram
     metric: Array
     curvature: Array
     terms: Terms
-    polishes: bool = static()
+    rounds: int = static()
 
     def times(self, x: Array) -> Array:
         return self.hessian.apply(x) if isinstance(self.hessian, Gram) else self.hessian @ x
@@ -61,7 +62,7 @@ class Descent(NamedTuple):
     first: Array
     residual: Array
     least: Array
-    count: Array
+    steps: Array
     rejected: Array
 
 
@@ -95,11 +96,11 @@ def _step(model: Model, old: Descent) -> Descent:
         jnp.where(old.first == jnp.inf, residual, old.first),
         residual,
         jnp.minimum(old.least, residual),
-        old.count + 1,
+        old.steps + 1,
         jnp.asarray(False),
     )
     beta = jnp.maximum(2 * old.beta, jnp.where(length > 0, bend / length, 0))
-    refused = old._replace(beta=beta, count=old.count + 1, rejected=jnp.asarray(True))
+    refused = old._replace(beta=beta, steps=old.steps + 1, rejected=jnp.asarray(True))
     return where(accepted, taken, refused)
 
 
@@ -118,11 +119,11 @@ def descend(
     )
 
     def unfinished(now: Descent) -> Array:
-        allowed = now.first * 10 ** (1 - now.count.astype(x.dtype) / decade)
+        allowed = now.first * 10 ** (1 - now.steps.astype(x.dtype) / decade)
         is_far = (now.residual > jnp.maximum(target, share * now.first)) | (now.first == jnp.inf)
-        return is_far & (now.least <= allowed) & (now.count < settings.MODEL_STEPS)
+        return is_far & (now.least <= allowed) & (now.steps < settings.MODEL_STEPS)
 
-    if isinstance(model.hessian, Gram) or not model.polishes:
+    if isinstance(model.hessian, Gram) or not model.rounds:
         return loops.while_loop(unfinished, lambda now: _step(model, now), start)
     matrix, run = model.hessian, max(settings.LEAST_RUN, len(x) // settings.ENTRIES_PER_STEP)
 
@@ -132,14 +133,14 @@ def descend(
         return now._replace(point=new, signs=signs, slack=zero)
 
     def one_round(now: Descent) -> Descent:
-        now = when(now.count > 0, polished, now)
+        now = when(now.steps > 0, polished, now)
         return loops.while_loop(
-            lambda new: unfinished(new._replace(count=0 * count)) & (new.count < now.count + run),
+            lambda new: unfinished(new._replace(steps=0 * count)) & (new.steps < now.steps + run),
             lambda new: _step(model, new),
             now,
         )
 
     def more_rounds(now: Descent) -> Array:
-        return unfinished(now._replace(count=0 * count)) & (now.count < settings.ROUNDS * run)
+        return unfinished(now._replace(steps=0 * count)) & (now.steps < model.rounds * run)
 
     return loops.while_loop(more_rounds, one_round, start)

@@ -19,6 +19,7 @@ from jadmm.default.regression.polish import Point
 from jadmm.default.regression.reduction import has_runs
 from jadmm.default.regression.terms import roles
 from jadmm.linalg.dense import dense
+from jadmm.operators.gram import Gram
 from jadmm.problems import Composite
 from jadmm.utils import loops
 
@@ -77,7 +78,8 @@ def scaled(problem: Composite, factor: Array) -> Composite:
 def explore(model: Model, point: Point, first: Array) -> Array:
     """Runs ADMM from a stationary point of the model, with β growing from `first` curvatures."""
     terms, counts, jumps = model.terms, model.terms.counts, model.terms.jumps
-    assert jumps is not None and isinstance(model.hessian, Array)
+    hessian = model.hessian
+    assert jumps is not None and not isinstance(hessian, Gram)
     unit, linked = jnp.mean(model.curvature / counts), (jumps.w > 0).astype(counts.dtype)
     ridge = 0 * counts if terms.ridge is None else 2 * counts * terms.ridge
     chain = jnp.diag(jnp.pad(linked, (0, 1)) + jnp.pad(linked, (1, 0)))
@@ -87,7 +89,7 @@ def explore(model: Model, point: Point, first: Array) -> Array:
     def one_round(k: Array, carry: tuple) -> tuple:
         share = k.astype(first.dtype) / (settings.RUN_ROUNDS - 1)
         beta = unit * first * (settings.RUN_LAST_BETA / first) ** share
-        factor = dense(model.hessian + jnp.diag(ridge) + beta * coupling, reuse=True)
+        factor = dense(hessian + jnp.diag(ridge) + beta * coupling, reuse=True)
 
         def step(_: Array, carry: tuple) -> tuple:
             x, on_sizes, on_jumps = carry

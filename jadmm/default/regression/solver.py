@@ -10,7 +10,13 @@ from jadmm.default import settings
 from jadmm.default.regression import planning, search
 from jadmm.default.regression.planning import Plan
 from jadmm.default.regression.reduction import Level, Reduction, has_runs, levels, reduce, stored
-from jadmm.default.regression.subproblem import Fit, Outcome, bends_at, fit_at, solve_on
+from jadmm.default.regression.subproblem import (
+    Fit,
+    Outcome,
+    bends_at,
+    fit_at,
+    solve_on,
+)
 from jadmm.default.regression.terms import roles, terms_of, weight
 from jadmm.default.switching import NEVER
 from jadmm.losses.start_values import start_values
@@ -82,10 +88,16 @@ def applies(problem: Composite) -> bool:
     return found != ["ridge"] and (is_convex or "groups" not in found)
 
 
+def has_cheap_fallback(loss: Any) -> bool:
+    """Whether Newton's method on all of x would factor only a small matrix."""
+    rows, size = loss.design.shape
+    return (min(rows, size) if isinstance(loss.design, Dense) else size) <= settings.CHEAP_ORDER
+
+
 class WorkingSets(Solver):
     """`goal` is a residual below which a step need not go, unless it starts there."""
 
-    goal: Array
+    goal: Any
 
     has_free_beta = False
 
@@ -160,8 +172,9 @@ class WorkingSets(Solver):
         lower = objective < memory.record[1] - settings.HEADWAY * abs(objective)
         moves = lower | (state.dual_residual < memory.record[0] / 2) | _is_searching(state)
         has_tried = found.failed & ((found.decade == 0) | (old.plan.decade == settings.DECADE))
+        failure = settings.PATIENCE if has_cheap_fallback(problem.loss) else settings.FAILURE
         waited = jnp.where(moves, 0, memory.waited + 1)
-        waited = jnp.where(is_fresh, 0, jnp.where(has_tried, memory.waited + 4, waited))
+        waited = jnp.where(is_fresh, 0, jnp.where(has_tried, memory.waited + failure, waited))
         gives_up = (waited >= settings.PATIENCE) & ~_is_searching(state)
         memory = memory.replace(
             record=where(moves | is_fresh, (state.dual_residual, objective), memory.record),
@@ -182,9 +195,8 @@ class WorkingSets(Solver):
         kept = sorted(set(serves))
         branch = jnp.asarray([kept.index(level) + 1 for level in serves], jnp.int32)
         branch = jnp.where(state.memory.is_fresh, 0, branch[state.memory.plan.level])
-        found = switch(
-            branch, [lambda: state.memory.last, *(functools.partial(at, k) for k in kept)]
-        )
+        stages: list[Any] = [functools.partial(at, level) for level in kept]
+        found = switch(branch, [lambda: state.memory.last, *stages])
         return self.finished(problem, state, where(state.memory.is_fresh, state.memory.last, found))
 
     def gave_up_at(self, state: State) -> Array:

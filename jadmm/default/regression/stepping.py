@@ -30,6 +30,8 @@ class Stepper:
     def step(self, problem: Composite, state: State) -> State:
         """`WorkingSets.step`, for a problem with the loss of the one that it was made for."""
         if np.asarray(state.memory.is_fresh):
+            if np.asarray(state.memory.plan.level) < 0:  # A new start counts versions anew.
+                self.version = -1
             return _finished(problem, state, state.memory.last)
         plan = state.memory.plan
         level, version = self.ladder[np.asarray(plan.level)], np.asarray(plan.version)
@@ -52,17 +54,18 @@ class Stepper:
                 return state, taken + 1
         return state, most
 
-    def advance(
-        self, problem: Composite, state: State, trigger: Any, most: int
-    ) -> tuple[State, int]:
+    def advance(self, problem: Any, state: State, trigger: Any, most: int) -> tuple[State, int]:
         """`steps`, on the state of the whole default solver."""
         new, taken = self.steps(problem, _SWITCH.of_first(state), trigger, most)
         return _SWITCH.with_first(state, new), taken
 
 
-def renewed(state: State) -> State:
-    """The state for other weights in the terms, with the same set and Hessian."""
-    return state.replace(memory=state.memory.replace(is_fresh=np.True_))
+def renewed(state: State, first: State) -> State:
+    """The state for other weights in the terms, with the same set and Hessian.
+
+    It takes its flag from a `first` state, since a NumPy flag would cost a transfer.
+    """
+    return state.replace(memory=state.memory.replace(is_fresh=first.memory.is_fresh))
 
 
 def has_reached(state: State, trigger: Any) -> bool:

@@ -82,10 +82,12 @@ def solve_on(
 ) -> Outcome:
     """Solves from `fit` no further than the residual `goal`; by ADMM first if `beta` > 0."""
     is_whole, size = reduction.index is None, len(fit.x)
-    design = loss.design if is_whole else reduction.design
+    design: Any = loss.design if is_whole else reduction.design
     if reduction.index is not None:
         terms = terms.at(reduction.index, positive(reduction.counts))
     curvature = positive(reduction.pull(units.curvature))
+    rounds = settings.ROUNDS if level.capacity <= len(loss.y) else settings.FEW_ROUNDS
+    rounds *= level.polishes
     size_now = units.size(fit.gradient) + units.floor
     enough = jnp.maximum(8 * epsilon(goal) * units.floor / floor_share(goal), goal * size_now)
 
@@ -93,14 +95,12 @@ def solve_on(
         if level.has_gram:
             diagonal = jnp.diagonal(reduction.hessian)
             diagonal = jnp.where(diagonal > 0, diagonal, curvature)
-            return Model(
-                reduction.hessian, terms.metric(diagonal), curvature, terms, level.polishes
-            )
+            return Model(reduction.hessian, terms.metric(diagonal), curvature, terms, rounds)
         bends, diagonal = bends_at(loss, small.prediction, damping), curvature
         if not loss.quadratic and not is_whole:
             diagonal = jnp.maximum(design.gram_diagonal(bends, small.x), 0.01 * curvature)
         hessian = Gram(reduction.hessian or design, bends)
-        return Model(hessian, terms.metric(diagonal), curvature, terms, level.polishes)
+        return Model(hessian, terms.metric(diagonal), curvature, terms, rounds)
 
     def evaluated(x: Array) -> Fit:
         return fit_at(loss, design, x, design.apply(x))
@@ -109,6 +109,7 @@ def solve_on(
     if beta is not None and level.polishes:
         point = Point(start.x, start.gradient)
         start = when(beta > 0, lambda s: evaluated(explore(model_at(s), point, beta)), start)
+    share: Any = plan.share if loss.quadratic else settings.MODEL_FORCING
     if loss.quadratic:
         if is_whole and level.has_gram:
             # Gradients from the Gram matrix err by ε‖XᵀX‖‖x‖. Near that level, go back to X.
@@ -118,13 +119,12 @@ def solve_on(
         )
         move, gradient = last.point.x - start.x, last.point.gradient
         value = start.value + vdot(move, start.gradient + gradient) / 2
-        found, share = Fit(last.point.x, value, gradient, None), plan.share
+        found = Fit(last.point.x, value, gradient, None)
         stale, length = jnp.asarray(False), jnp.ones_like(value)
     else:
         found, last, stale, length = _by_models(
             loss, design, model_at, start, enough, plan, level.has_gram
         )
-        share = settings.MODEL_FORCING
 
     x = reduction.expand(found.x, size)
     if not (is_whole and (level.has_gram or not loss.quadratic)):
@@ -133,7 +133,7 @@ def solve_on(
     failed = ~(last.residual <= jnp.maximum(enough, share * last.first))
     digits = jnp.log10(jnp.maximum(last.first / last.least, 1.01))
     decade = jnp.where(
-        failed, jnp.maximum(last.count.astype(x.dtype) / digits, 1.1 * plan.decade), 0
+        failed, jnp.maximum(last.steps.astype(x.dtype) / digits, 1.1 * plan.decade), 0
     )
     chosen = jnp.ones(size, bool)
     if reduction.index is not None:
