@@ -10,7 +10,7 @@ demo: $(VENV)/has-demo
 
 test: $(VENV)/has-test
 	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile -q
-	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q
+	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q $(if $(JADMM_FULL),,-m "not slow")
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(RUN) ruff check .

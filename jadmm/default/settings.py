@@ -13,8 +13,9 @@ MODEL_GIST, MODEL_ADMM = 300, 1000  # A model that takes more first-order steps 
 DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 25
 
 # Working sets.
-CAPACITIES = (128, 256, 512, 1024, 2048)  # Below the first, a step's time is all overhead.
+CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.
 WHOLE_GRAM = 256  # Up to here a Gram matrix of all columns costs what a few sets would.
+SEARCH_GRAM = 768  # Up to here a nonconvex search repays a Gram matrix and its factors.
 MAX_COLUMNS = 2**27  # The entries of a set's dense columns: a gigabyte.
 SPARSE_CAPACITY = 1024  # Or an eighth of the columns. Its cost follows the nonzeros in use.
 FIRST_SET = 64  # A set has room for twice the nonzero entries, and this many more.

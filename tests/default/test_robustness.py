@@ -70,7 +70,8 @@ def test_ties_survive_columns_of_very_different_sizes():
     assert case.objective(solution.x, solution.intercept) <= optimum + 1e-6 * abs(optimum)
 
 
-def test_a_large_sparse_design_with_a_faint_weight_falls_back_on_newton():
+@full
+def test_a_large_sparse_design_with_a_tiny_weight_falls_back_on_newton():
     case = random_problems.instance(34, random_problems.LARGE)
     solution = jadmm.solve(case.problem())
     assert solution.converged

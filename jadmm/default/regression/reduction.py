@@ -41,24 +41,25 @@ def levels(problem: Composite) -> list[tuple[Level, Level]]:
         return [(Level(size, True, True),) * 2]
     subset = max(settings.SPARSE_CAPACITY, size // 8)
     capacities = [
-        k for k in settings.CAPACITIES if 2 * k <= size and k * rows <= settings.MAX_COLUMNS
+        k
+        for k in settings.CAPACITIES[has_runs(problem) :]
+        if 3 * k <= 2 * size and k * rows <= settings.MAX_COLUMNS
     ]
-    found = []
-    for k in capacities:
-        robust = Level(k, True, True)
+    has_subset = not is_dense and not has_runs(problem) and 2 * subset <= size
+    # A search soon needs Newton steps, and would then have compiled the cheap form for nothing.
+    searches = not all(term.penalty.convex for term in problem.terms)
+
+    def forms(k: int) -> tuple[Level, Level]:
         if is_dense or has_runs(problem):
-            found.append((Level(k, k <= settings.WHOLE_GRAM), robust))
+            cheap = Level(k, k <= settings.WHOLE_GRAM)
         else:
-            found.append((Level(max(k, subset) if 2 * subset <= size else size, False), robust))
-    if (
-        not is_dense
-        and not has_runs(problem)
-        and subset > max(capacities, default=0)
-        and 2 * subset <= size
-    ):
-        found.append((Level(subset, False),) * 2)
-    whole = Level(size, False)
-    return [*found, (whole, Level(size, True, True) if size <= settings.CAPACITIES[-1] else whole)]
+            cheap = Level(max(k, subset) if has_subset and k < size else size, False)
+        robust = Level(k, True, True) if k <= settings.CAPACITIES[-1] else cheap
+        skips = searches and k <= settings.SEARCH_GRAM and (is_dense or has_runs(problem))
+        return robust if skips else cheap, robust
+
+    beyond = [(Level(subset, False),) * 2] * (has_subset and subset > max(capacities, default=0))
+    return [*map(forms, capacities), *beyond, forms(size)]
 
 
 class Reduction(Pytree):
