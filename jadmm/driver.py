@@ -112,11 +112,10 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
     def step(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         old, iterations, stopped, _ = carry
         new = solver.step(problem, old)
+        is_settled = ~jnp.asarray(solver.is_searching(new))
         if limits.stop is not None:
-            stopped = limits.stop(problem, old, new)
-        is_near = (_estimate(new) <= run.trigger) & (
-            new.count >= solver.pace(problem, new).earliest
-        )
+            stopped = limits.stop(problem, old, new) & is_settled
+        is_near = (_estimate(new) <= run.trigger) & is_settled
         pause = stopped | _blew_up(new) | is_near | at_handover(solver, new)
         return new, iterations + 1, stopped, pause
 

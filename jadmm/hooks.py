@@ -41,6 +41,10 @@ class Hooks(Pytree):
         """For the driver, which checks at each: the counts at which another method takes over."""
         return ()
 
+    def is_searching(self, state: Any) -> Any:
+        """For the driver: whether other starts are still to be tried, so that it should go on."""
+        return False
+
     def bind(self, problem: Any) -> Any:
         """For `solve`: this solver, holding what every step would derive from the problem."""
         return self

@@ -47,14 +47,12 @@ class Budget(NamedTuple):
         patience: The least run of steps with no progress that counts as a stall.
         lull: The factor on `patience` while the error is far above rounding, where a pause is
             more likely a slow spiral, such as ADMM makes on a polyhedral problem.
-        earliest: The count before which the estimates ask for no check.
     """
 
     max_iter: Any = 20_000
     check_every: Any = 25
     patience: Any = 500
     lull: Any = 8
-    earliest: Any = 0
 
 
 class Solver(Hooks):

@@ -137,8 +137,8 @@ class MultiStart(Solver):
         budget = self.descent.budget(problem)
         return budget._replace(check_every=max(budget.check_every, self.runs + 1))
 
-    def pace(self, problem: Any, state: State) -> Budget:
-        return self.budget(problem)._replace(earliest=state.memory.began + state.memory.starts)
+    def is_searching(self, state: State) -> Array:
+        return state.count < state.memory.began + state.memory.starts
 
     def gave_up_at(self, state: State) -> Array:
         """The count after which a model first proved too hard for the descent."""
@@ -152,7 +152,7 @@ class Rescue(Switch):
 
     def _start_of_second(self, problem: Any, state: State) -> State:
         # A search that is handed over unfinished begins again.
-        again = state.count < self.first.pace(problem, self.of_first(state)).earliest
+        again = self.first.is_searching(self.of_first(state))
         points = ((s.x, s.z, s.multiplier) for s in (blank(problem, state), state))
         x, z, multiplier = where(again, *points)
         unknown = jnp.where(again, jnp.inf, state.dual_residual)

@@ -143,6 +143,11 @@ class Switch(Solver):
         found = self.first.answer(problem, self.of_first(state)).replace(memory=state.memory)
         return where(state.count <= self._handover(state), found, state)
 
+    def is_searching(self, state: State) -> Array:
+        first = self.first.is_searching(self.of_first(state))
+        second = self.second.is_searching(view(state, state.memory[1]))
+        return jnp.where(state.count <= self._handover(state), first, second)
+
     def is_exact(self, problem: Any) -> bool:
         return self.first.is_exact(problem) and self.second.is_exact(problem)
 

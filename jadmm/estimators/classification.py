@@ -9,12 +9,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from jadmm.estimators.common import row_weights
+from jadmm.estimators.common import ScoresSeenRows, row_weights
 from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
 from jadmm.operators.conversion import to_scipy
 
 
-class _Classifier(ClassifierMixin, FusedModel):
+class _Classifier(ScoresSeenRows, ClassifierMixin, FusedModel):
     _losses = ("logistic", "squared_hinge", "hinge")
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:

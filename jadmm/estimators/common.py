@@ -88,6 +88,14 @@ def without_masks(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
     return X, y, sample_weight
 
 
+class ScoresSeenRows:
+    """Keeps scikit-learn's `score` from reading what a masked array hides."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² for a regressor and the accuracy for a classifier, on the rows that no mask hides."""
+        return super().score(*without_masks(X, y, sample_weight))  # type: ignore[misc]
+
+
 def bucket(size: int) -> int:
     """Rounds up by at most an eighth, so that the folds of one data set share a program."""
     step = 2 ** max(size.bit_length() - 4, 3)

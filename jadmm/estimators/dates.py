@@ -7,6 +7,7 @@ import numpy as np
 
 def time_column(X: Any, index: int) -> np.ndarray | None:
     """A column of an array or a frame, in UTC, if it holds dates or durations; else None."""
+    X = np.asarray(X) if isinstance(X, list | tuple) else X
     if len(getattr(X, "shape", ())) != 2 or index >= X.shape[1]:
         return None
     if hasattr(X, "iloc"):
@@ -18,6 +19,10 @@ def time_column(X: Any, index: int) -> np.ndarray | None:
     else:
         return None
     column = np.asarray(column)
+    if column.dtype == object and all(
+        isinstance(t, np.datetime64 | np.timedelta64) for t in column
+    ):
+        column = np.array(list(column))
     if column.dtype.kind not in "mM":
         return None
     if np.isnat(column).any():

@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from jadmm.estimators.common import row_weights
+from jadmm.estimators.common import ScoresSeenRows, row_weights
 from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
 from jadmm.operators.conversion import to_scipy
 
 
-class _Regressor(RegressorMixin, FusedModel):
+class _Regressor(ScoresSeenRows, RegressorMixin, FusedModel):
     _losses = ("least_squares", "huber", "absolute")
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:

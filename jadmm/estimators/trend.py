@@ -24,6 +24,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jadmm import losses, operators, penalties
 from jadmm.default.newton.multipliers import NewtonMultipliers
 from jadmm.estimators import common, dates
+from jadmm.estimators.common import ScoresSeenRows
 from jadmm.operators.base import Operator
 from jadmm.operators.conversion import to_scipy
 from jadmm.problems import Composite, composite
@@ -89,7 +90,7 @@ def linked_differences(points: np.ndarray, order: int, length: float) -> np.ndar
     return rows.reshape(-1, order + 2)
 
 
-class TrendFilter(RegressorMixin, BaseEstimator):
+class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
     """Fits a piecewise polynomial function of one column of X, choosing the knots itself.
 
     It minimises ½ Σ weight·(y − f)² + penalty(alpha) on the differences of f of order

@@ -122,7 +122,9 @@ def sweep(problems: Family, count: int, fit: Fitter, progress: bool = False) -> 
     finished = {}
     for index in counted(range(count), progress, "path"):
         problem, before = _with_penalties(first, leaves[index]), state
-        state, taken = stepper.steps(problem, stepping.renewed(state, cold), tol, most)
+        state, taken = stepper.planned(problem, stepping.renewed(state, cold)), 0
+        if not stepping.has_reached(state, tol):
+            state, taken = stepper.steps(problem, state, tol, most)
         points.append([np.asarray(part) for part in (state.x, *state.multiplier)])
         steps.append(taken)
         if not stepping.has_reached(state, tol):

@@ -84,7 +84,12 @@ def _solve_in_stretches(request: Request, show: bool) -> Solution:
             if stepper is not None and in_opening:
                 if not is_resumed and np.asarray(run.status) == driver.RUNNING:
                     steps = int(np.asarray(limits.max_iter)) - done
-                    state, taken = stepper.advance(request.problem, run.state, run.trigger, steps)
+                    limit = (
+                        run.trigger,
+                        steps,
+                        functools.partial(_show, display, run) if show else None,
+                    )
+                    state, taken = stepper.advance(request.problem, run.state, *limit)
                     run = run.replace(state=state, iterations=np.int32(done + taken))
                 (run, solution, handed_over), is_resumed = check(request, run), False
             else:
@@ -98,6 +103,11 @@ def _solve_in_stretches(request: Request, show: bool) -> Solution:
             if handed_over:  # The later steps may be far costlier than those just timed.
                 in_opening, length = False, 1
             run = run.replace(state=solution.state)
+
+
+def _show(display: Any, run: Run, taken: int, state: Any) -> None:
+    estimates = {name: getattr(state, name) for name in ("primal_residual", "dual_residual")}
+    display(run.replace(iterations=run.iterations + taken, kept=run.kept.replace(**estimates)))
 
 
 @full_precision

@@ -1,5 +1,6 @@
 """What wrappers share: each keeps its own memory beside the inner solver's, and delegates."""
 
+import copy
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -106,12 +107,21 @@ class Wrapper(Solver):
     def handovers(self, state: State) -> tuple[Any, ...]:
         return self.inner.handovers(peel(state)[0])
 
+    def is_searching(self, state: State) -> Any:
+        return self.inner.is_searching(peel(state)[0])
+
     def bind(self, problem: Any) -> Solver:
-        return self.replace(inner=self.inner.bind(problem))
+        return self._around(self.inner.bind(problem))
 
     def opening(self) -> tuple[Solver, int] | None:
         found = self.inner.opening()
-        return found and (self.replace(inner=found[0]), found[1])
+        return found and (self._around(found[0]), found[1])
+
+    def _around(self, inner: Solver) -> Solver:
+        """Unlike `replace` it runs no constructor, which a subclass may have changed."""
+        new = copy.copy(self)
+        object.__setattr__(new, "inner", inner)
+        return new
 
 
 class BetaRule(Wrapper):

@@ -26,7 +26,9 @@ def test_a_hidden_row_or_target_is_left_out(data):
     found = jadmm.solve(jadmm.composite(loss, penalties.l1(0.1)), tol=1e-9)
     assert_allclose(found.x, expected.coef_, atol=1e-7)
     assert_allclose(found.intercept, expected.intercept_, atol=1e-7)
-    assert_allclose(estimators.FusedRegressor(0.1, 0).fit(*data).coef_, expected.coef_, atol=1e-7)
+    fitted = estimators.FusedRegressor(0.1, 0).fit(*data)
+    assert_allclose(fitted.coef_, expected.coef_, atol=1e-7)
+    assert fitted.score(*data) == pytest.approx(expected.score(X[~HIDDEN], Y[~HIDDEN]))
 
 
 def test_hidden_values_count_for_nothing_in_other_losses():

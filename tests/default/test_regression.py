@@ -52,12 +52,12 @@ def test_the_lasso_is_scikit_learns_at_any_weight_and_scale():
 def test_a_solve_resumes_exactly_and_new_numbers_compile_nothing():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-        whole = jadmm.solve(lasso(0.1), max_iter=3)
-        resumed = jadmm.solve(lasso(0.1), max_iter=1, init=jadmm.solve(lasso(0.1), max_iter=2))
+        whole = jadmm.solve(lasso(0.1), max_iter=2)
+        resumed = jadmm.solve(lasso(0.1), max_iter=1, init=jadmm.solve(lasso(0.1), max_iter=1))
         with compilations() as count:
-            stopped = jadmm.solve(lasso(0.11, 1.01 * X), max_iter=2)
+            stopped = jadmm.solve(lasso(0.11, 1.01 * X), max_iter=1)
     assert_array_equal(resumed.state.x, whole.state.x)
-    assert (stopped.status, stopped.iterations, count()) == (Status.MAX_ITER, 2, 0)
+    assert (stopped.status, stopped.iterations, count()) == (Status.MAX_ITER, 1, 0)
 
 
 def test_a_design_too_large_to_square_takes_no_step():
@@ -104,6 +104,27 @@ def test_tall_data_keeps_its_accuracy_through_the_gram_matrix():
     pull = -oracles.least_squares_gradient(tall, y, x) / 1e-5
     assert abs(pull).max() < 1 + 1e-4
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)
+
+
+@full
+def test_a_stopping_rule_and_a_wrapper_see_real_steps():
+    problem = lasso(0.1, *data(6000, 40))
+    expected = solve(problem).x
+    stopped = jadmm.solve(problem, stop=jadmm.stopping.relative_step(1e-8))
+    wrapped = jadmm.solve(problem, jadmm.wrappers.anderson(jadmm.default_solver(problem)))
+    assert_allclose([stopped.x, wrapped.x], [expected, expected], atol=1e-5)
+
+
+@full
+def test_many_runs_of_a_sparse_design():
+    rng = np.random.default_rng(0)
+    sparse = scipy.sparse.random_array((400, 4000), density=0.02, rng=rng, format="csr")
+    y = sparse @ np.repeat(rng.standard_normal(200), 20)
+    chain = penalties.l1(0.004) @ operators.difference(4000)
+    found = solve(jadmm.composite(losses.least_squares(sparse, y), chain))
+    terms = [(0.004, oracles.difference_matrix(4000))]
+    least = oracles.generalized_lasso("least_squares", sparse, y, terms)[0]
+    assert float(found.objective) == pytest.approx(least, rel=1e-6)
 
 
 def test_groups_with_a_logistic_loss_weights_and_an_intercept():

@@ -16,6 +16,9 @@ def test_any_unit_gives_the_fit_to_the_days_as_numbers():
     fitted = TrendFilter().fit(DAYS.astype("datetime64[us]"), Y)
     for unit in ("D", "s", "ns"):
         assert_allclose(fitted.predict(DAYS.astype(f"datetime64[{unit}]")), expected, atol=1e-6)
+    seconds = list(DAYS.astype("datetime64[s]"))
+    boxed = np.array([[row[0]] for row in seconds], object)
+    assert_allclose([fitted.predict(seconds), fitted.predict(boxed)], [expected] * 2, atol=1e-6)
     months = np.array([["2020-01"], ["2020-02"]], "datetime64[M]")
     assert_allclose(fitted.predict(months), expected[[0, 31]], atol=1e-6)
 

@@ -51,6 +51,16 @@ def test_a_wrappers_own_budget_stays_in_effect():
     assert solver.pace(lasso(), solver.init(lasso())).patience == 12345
 
 
+def test_binding_runs_no_constructor_again():
+    class Own(Plain):
+        def __post_init__(self):
+            built.append(self)
+
+    built = []
+    assert isinstance(Own(jadmm.admm()).bind(lasso()), Own)
+    assert len(built) == 1
+
+
 def test_stages_still_stall_inside_another_wrapper():
     with pytest.warns(jadmm.ConvergenceWarning):
         found = jadmm.solve(lasso(), wrappers.anderson(jadmm.la_admm()), tol=1e-30)

@@ -115,7 +115,7 @@ def reduce(
     if has_runs(problem):
         labels = running_sum((rank < capacity).astype(jnp.int32)) - 1
         counts = jnp.diff(index, append=jnp.int32(size)).astype(problem.dtype)
-    if not has_gram and not isinstance(design, Dense):
+    if not has_gram and labels is None and not isinstance(design, Dense):
         counts = (rank[index] < wanted).astype(problem.dtype)
         return Reduction(index, None, counts, _sparse_subset(design, index, counts > 0), None)
     if isinstance(design, Dense) and labels is None:

@@ -1,7 +1,7 @@
 """The search among the local minima of a nonconvex penalty: a schedule of easier problems.
 
-Each attempt ends with a descent on the problem itself, and the lowest is kept. The first starts
-from the ℓ1 fit, and the second follows the solution down from a large weight. With fused terms,
+Each attempt ends with a descent on the problem itself, and the lowest is kept. The first follows
+the solution down from a large weight. With fused terms a second starts from the ℓ1 fit, and
 more start from runs of ADMM on a working set about the lowest point. While its β is small the exact
 proximal maps jump between local minima, and as β grows they settle.
 """

@@ -56,7 +56,8 @@ class WorkingSetsState(Pytree):
 
     Attributes:
         goal: The solver's.
-        is_fresh: Whether the terms are new. The next step then only plans.
+        is_fresh: Whether the terms are new.
+        is_planned: Whether `plan` is for these terms and this x.
         last: The last small solve, whose `fit` is at x.
         bends: The curvature in each prediction that the Gram matrix is formed from.
         damping: The share of the typical curvature that is added to it.
@@ -67,6 +68,7 @@ class WorkingSetsState(Pytree):
 
     goal: Array
     is_fresh: Array
+    is_planned: Array
     last: Outcome
     plan: Plan
     bends: Array
@@ -114,18 +116,22 @@ class WorkingSets(Solver):
         return self._started(problem, state, fit)
 
     def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
-        return self.prepare(problem, state.replace(x=x), None).replace(z=z, multiplier=multiplier)
+        design, no = problem.loss.design_operator, jnp.asarray(False)
+        fit = fit_at(problem.loss, design, x, design.apply(x))
+        last = state.memory.last._replace(fit=fit, failed=no)
+        memory = state.memory.replace(last=last, is_planned=no)
+        return state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
 
     def _started(self, problem: Any, state: State, fit: Fit) -> State:
         zero, count, no = jnp.zeros_like(fit.value), 0 * state.count, jnp.asarray(False)
-        last, found = Outcome(fit, jnp.zeros(len(fit.x), bool), zero, ~no, zero + 1, no), None
+        last, found = Outcome(fit, jnp.zeros(len(fit.x), bool), zero, ~no, zero + 1, no, no), None
         plan = Plan(count - 1, jnp.zeros(len(fit.x), jnp.float32), count, zero, zero, no, count)
         if not all(term.penalty.convex for term in problem.terms):
             found = SearchState(no, count, count, zero + 1, fit, fit, state.multiplier, zero)
         bends, damping = jnp.zeros_like(problem.loss.y), zero + settings.DAMPING
         progress = (zero, zero), count, count + NEVER
         memory = WorkingSetsState(
-            zero + self.goal, ~no, last, plan, bends, damping, count, *progress, found
+            zero + self.goal, ~no, no, last, plan, bends, damping, count, *progress, found
         )
         return state.replace(memory=memory)
 
@@ -140,19 +146,20 @@ class WorkingSets(Solver):
         if memory.search is not None and has_runs(problem):
             beta = jnp.where(memory.search.age == 0, leg.beta, 0)
         arguments = terms_of(posed, leg.concavity), state.units, memory.last.fit, memory.plan
-        goal = jnp.where(_is_searching(state), settings.DESCENT_RESIDUAL, memory.goal)
+        goal = jnp.where(self.is_searching(state), settings.DESCENT_RESIDUAL, memory.goal)
         goal = settings.GOAL_MARGIN * jnp.minimum(goal, state.dual_residual / 2)
         found = solve_on(problem.loss, *arguments, goal, memory.damping, beta, level, small)
         if has_runs(problem) and small.index is None and not level.has_gram:
             # Slow steps on all entries leave many short runs, which a working set would inherit.
-            is_undone = (
-                found.failed & (memory.plan.decade != settings.DECADE) & jnp.all(state.x == 0)
+            is_first = (memory.last.decade == 0) & jnp.all(state.x == 0)
+            is_undone = found.failed & (memory.plan.decade != settings.DECADE) & is_first
+            found = found._replace(
+                fit=where(is_undone, memory.last.fit, found.fit), counts=~is_undone
             )
-            found = found._replace(fit=where(is_undone, memory.last.fit, found.fit))
         return found
 
     def finished(self, problem: Composite, state: State, found: Outcome) -> State:
-        """The third stage."""
+        """The third stage. Given the last outcome again, it only plans."""
         old, x, is_fresh = state.memory, found.fit.x, state.memory.is_fresh
         damping = jnp.where(found.length == 1, old.damping / 10, 4 * old.damping / found.length)
         # Other weights may be better conditioned, so the memory of slow steps fades.
@@ -161,21 +168,23 @@ class WorkingSets(Solver):
         ).astype(x.dtype)
         memory = old.replace(
             is_fresh=jnp.asarray(False),
+            is_planned=jnp.asarray(True),
             last=found._replace(decade=decade),
             damping=jnp.clip(damping, settings.DAMPING / 100, 1),
             passes=old.passes + 1,
             search=old.search and _aged(problem, old.search, found.fit, is_fresh),
         )
-        state = _planned(problem, state.replace(x=x, count=state.count + 1, memory=memory))
+        count = state.count + (old.is_planned & found.counts).astype(jnp.int32)
+        state = _planned(problem, state.replace(x=x, count=count, memory=memory))
 
         memory, objective = state.memory, found.fit.value + problem.penalty(x)
         lower = objective < memory.record[1] - settings.HEADWAY * abs(objective)
-        moves = lower | (state.dual_residual < memory.record[0] / 2) | _is_searching(state)
+        moves = lower | (state.dual_residual < memory.record[0] / 2) | self.is_searching(state)
         has_tried = found.failed & ((found.decade == 0) | (old.plan.decade == settings.DECADE))
         failure = settings.PATIENCE if has_cheap_fallback(problem.loss) else settings.FAILURE
         waited = jnp.where(moves, 0, memory.waited + 1)
         waited = jnp.where(is_fresh, 0, jnp.where(has_tried, memory.waited + failure, waited))
-        gives_up = (waited >= settings.PATIENCE) & ~_is_searching(state)
+        gives_up = (waited >= settings.PATIENCE) & ~self.is_searching(state)
         memory = memory.replace(
             record=where(moves | is_fresh, (state.dual_residual, objective), memory.record),
             waited=waited,
@@ -184,6 +193,11 @@ class WorkingSets(Solver):
         return state.replace(memory=memory)
 
     def step(self, problem: Composite, state: State) -> State:
+        # A loop, so that the program holds the stages once though a first step plans twice.
+        stages = functools.partial(self._stages, problem)
+        return loops.while_loop(lambda new: new.count == state.count, stages, state)
+
+    def _stages(self, problem: Composite, state: State) -> State:
         def at(level: Level) -> Outcome:
             return self.solved(problem, state, level, self.reduced(problem, state, level))
 
@@ -194,10 +208,15 @@ class WorkingSets(Solver):
         serves = [pair[1] if level.has_gram else level for pair in pairs for level in pair]
         kept = sorted(set(serves))
         branch = jnp.asarray([kept.index(level) + 1 for level in serves], jnp.int32)
-        branch = jnp.where(state.memory.is_fresh, 0, branch[state.memory.plan.level])
+        branch = jnp.where(state.memory.is_planned, branch[state.memory.plan.level], 0)
         stages: list[Any] = [functools.partial(at, level) for level in kept]
         found = switch(branch, [lambda: state.memory.last, *stages])
-        return self.finished(problem, state, where(state.memory.is_fresh, state.memory.last, found))
+        return self.finished(
+            problem, state, where(state.memory.is_planned, found, state.memory.last)
+        )
+
+    def is_searching(self, state: State) -> Array:
+        return jnp.asarray(False) if state.memory.search is None else state.memory.search.goes_on
 
     def gave_up_at(self, state: State) -> Array:
         return state.memory.gave_up_at
@@ -206,21 +225,13 @@ class WorkingSets(Solver):
         if (found := state.memory.search) is None:
             return state
         best = state.replace(x=found.best.x, multiplier=found.multiplier)
-        return where(_is_searching(state) & (found.lowest < jnp.inf), best, state)
+        return where(self.is_searching(state) & (found.lowest < jnp.inf), best, state)
 
     def is_exact(self, problem: Any) -> bool:
         return True
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=500, check_every=250)
-
-    def pace(self, problem: Composite, state: State) -> Budget:
-        earliest = jnp.where(_is_searching(state), NEVER, 0 * state.count)
-        return self.budget(problem)._replace(earliest=earliest)
-
-
-def _is_searching(state: State) -> Array:
-    return jnp.asarray(False) if state.memory.search is None else state.memory.search.goes_on
 
 
 def _aged(problem: Composite, old: SearchState, fit: Fit, is_fresh: Array) -> SearchState:

@@ -29,43 +29,53 @@ class Stepper:
 
     def step(self, problem: Composite, state: State) -> State:
         """`WorkingSets.step`, for a problem with the loss of the one that it was made for."""
-        if np.asarray(state.memory.is_fresh):
-            if np.asarray(state.memory.plan.level) < 0:  # A new start counts versions anew.
-                self.version = -1
-            return _finished(problem, state, state.memory.last)
+        state = self.planned(problem, state)
         plan = state.memory.plan
         level, version = self.ladder[np.asarray(plan.level)], np.asarray(plan.version)
         if version != self.version:
             self.reduction = None  # Frees it first.
-            self.reduction, self.version = (
-                _reduced(problem, state, level._replace(polishes=False)),
-                int(version),
-            )
-        return _finished(problem, state, _solved(problem, state, level, self.reduction))
+            self.reduction = _reduced(problem, state, level._replace(polishes=False))
+            self.version = int(version)
+        found = _solved(problem, state, level, self.reduction)
+        state = _finished(problem, state, found)
+        return state if np.asarray(found.counts) else self.step(problem, state)
 
-    def steps(self, problem: Composite, state: State, trigger: Any, most: int) -> tuple[State, int]:
+    def planned(self, problem: Composite, state: State) -> State:
+        """The state with its residual, and a plan for the next step."""
+        if np.asarray(state.memory.is_planned):
+            return state
+        if np.asarray(state.memory.plan.level) < 0:  # A new start counts versions anew.
+            self.version = -1
+        return _finished(problem, state, state.memory.last)
+
+    def steps(
+        self, problem: Composite, state: State, trigger: Any, most: int, show: Any = None
+    ) -> tuple[State, int]:
         """Steps until the residual reaches `trigger`, or it gives up; at most `most` times."""
         trigger = np.asarray(trigger)
         for taken in range(most):
             if np.asarray(state.memory.gave_up_at) < NEVER:
                 return state, taken
             state = self.step(problem, state)
+            if show is not None:
+                show(taken + 1, state)
             if has_reached(state, trigger) or np.isnan(state.dual_residual):
                 return state, taken + 1
         return state, most
 
-    def advance(self, problem: Any, state: State, trigger: Any, most: int) -> tuple[State, int]:
+    def advance(self, problem: Any, state: State, *limits: Any) -> tuple[State, int]:
         """`steps`, on the state of the whole default solver."""
-        new, taken = self.steps(problem, _SWITCH.of_first(state), trigger, most)
+        new, taken = self.steps(problem, _SWITCH.of_first(state), *limits)
         return _SWITCH.with_first(state, new), taken
 
 
 def renewed(state: State, first: State) -> State:
     """The state for other weights in the terms, with the same set and Hessian.
 
-    It takes its flag from a `first` state, since a NumPy flag would cost a transfer.
+    It takes its flags from a `first` state, since each NumPy one would cost a transfer.
     """
-    return state.replace(memory=state.memory.replace(is_fresh=first.memory.is_fresh))
+    flags = {name: getattr(first.memory, name) for name in ("is_fresh", "is_planned", "gave_up_at")}
+    return state.replace(memory=state.memory.replace(**flags))
 
 
 def has_reached(state: State, trigger: Any) -> bool:

@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
         stale: Whether the Hessian should be taken again.
         length: The share of the last model's step that the loss allowed.
         failed: Whether it gave up.
+        counts: Whether it is a step. If not, x is as it was, and the step goes on.
     """
 
     fit: Fit
@@ -50,6 +51,7 @@ class Outcome(NamedTuple):
     stale: Array
     length: Array
     failed: Array
+    counts: Array
 
 
 def fit_at(loss: Any, design: Any, x: Array, prediction: Array) -> Fit:
@@ -138,7 +140,15 @@ def solve_on(
     chosen = jnp.ones(size, bool)
     if reduction.index is not None:
         chosen = jnp.zeros(size, bool).at[reduction.index].set(reduction.counts > 0)
-    return Outcome(found, chosen, 0 * decade if level.polishes else decade, stale, length, failed)
+    return Outcome(
+        found,
+        chosen,
+        0 * decade if level.polishes else decade,
+        stale,
+        length,
+        failed,
+        jnp.asarray(True),
+    )
 
 
 def _by_models(
