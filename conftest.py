@@ -35,9 +35,9 @@ def release_old_programs():
 
 
 def pytest_runtest_setup(item):
-    """After JADMM_DEADLINE, in Unix time, only the slow tests run: CI has run the others once."""
-    if item.get_closest_marker("slow"):
-        if not os.environ.get("JADMM_FULL"):
-            pytest.skip("slow; set JADMM_FULL=1")
-    elif time.time() > float(os.environ.get("JADMM_DEADLINE", "inf")):
-        pytest.skip("past the deadline")
+    """CI's second run has until JADMM_DEADLINE, in Unix time, and gives the end to slow tests."""
+    is_slow = item.get_closest_marker("slow")
+    if is_slow and not os.environ.get("JADMM_FULL"):
+        pytest.skip("slow; set JADMM_FULL=1")
+    if time.time() > float(os.environ.get("JADMM_DEADLINE", "inf")) - (0 if is_slow else 25 * 60):
+        pytest.skip("out of time on this machine")

@@ -109,7 +109,7 @@ class Switch(Solver):
 
         def hand_over(state: State) -> State:
             state = self._start_of_second(problem, state)
-            return self._second(state, lambda s: self.second.prepare(problem, s, None))
+            return self._second(state, lambda _: self.second.prepare(problem, state, None))
 
         def late(state: State) -> State:
             return self._second(state, lambda s: self.second.step(problem, s))
