@@ -34,12 +34,13 @@ traced = jax.jit(jadmm.solve)
 
 
 def test_an_easy_solve_ends_where_a_traced_one_does_and_compiles_once():
-    found, expected = solve(fused(0.3)), traced(fused(0.3))
+    found = solve(fused(0.3))
     with compilations() as count:
         solve(fused(0.301))
+    assert count() == 0
+    expected = traced(fused(0.3))
     assert found.converged
     assert found.iterations == expected.iterations
-    assert count() == 0
     assert_allclose(found.x, expected.x, atol=1e-5)
 
 
