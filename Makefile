@@ -9,7 +9,7 @@ demo: $(VENV)/has-demo
 	$(RUN) experiments demo
 
 test: $(VENV)/has-test
-	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q $(if $(JADMM_FULL),,-m "not slow")
+	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q
 	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile -q
 
 lint: $(VENV)/has-test $(VENV)/has-lint

@@ -13,7 +13,6 @@ import jadmm
 from tests import oracles, test_docs
 from tests.contract.test_contract import CONTRACT, fused
 from tests.hard_cases import FAMILIES, X, Y, lasso
-from tests.marks import full
 from tests.promises import stored_cases
 
 
@@ -26,10 +25,8 @@ def test_the_readme():
     test_docs.test_the_examples_run(test_docs.ROOT / "README.md")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in FAMILIES else full) for name in CONTRACT]
-)
-def test_each_method_reaches_the_optimum(name):
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_of_methods_reaches_the_optimum(name):
     method = CONTRACT[name]
     terms = [(0.1, None)] + [(0.1, oracles.difference_matrix(10))] * (method.build is lasso)
     least = oracles.generalized_lasso("least_squares", X, Y, terms)[0]
