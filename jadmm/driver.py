@@ -65,26 +65,21 @@ def advance(
     solver: Solver,
     limits: Limits,
     run: Run,
-    pause: Callable[[Run], Array] | None = None,
     observe: Callable[[Run], None] | None = None,
 ) -> Run:
-    """Runs until the end, or until `pause` holds after a check."""
-
-    def unfinished(run: Run) -> Array:
-        running = run.status == RUNNING
-        return running if pause is None else running & ~pause(run)
+    """Runs until the end."""
 
     def one_round(run: Run) -> Run:
-        run, stopped = _take_steps(problem, solver, limits, run)
+        run, stopped = take_steps(problem, solver, limits, run)
         run = check(problem, solver, limits, run, stopped)
         if observe is not None:
             observe(run)
         return run
 
-    return loops.while_loop(unfinished, one_round, run)
+    return loops.while_loop(lambda run: run.status == RUNNING, one_round, run)
 
 
-def at_handover(solver: Solver, state: State) -> Any:
+def _at_handover(solver: Solver, state: State) -> Any:
     """Whether the solver's steps now change their kind."""
     found: Any = False
     for count in solver.handovers(state):
@@ -102,7 +97,8 @@ def _blew_up(state: State) -> Array:
     return ~(size < float(jnp.finfo(size.dtype).max) ** (2 / 3))
 
 
-def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
+def take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
+    """Steps until a check is due. Also returns whether the stopping rule has fired."""
     pace = solver.pace(problem, run.state)
     gap = jnp.clip(run.iterations // 4, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
     due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
@@ -116,7 +112,7 @@ def _take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> t
         if limits.stop is not None:
             stopped = limits.stop(problem, old, new) & is_settled
         is_near = (_estimate(new) <= run.trigger) & is_settled
-        pause = stopped | _blew_up(new) | is_near | at_handover(solver, new)
+        pause = stopped | _blew_up(new) | is_near | _at_handover(solver, new)
         return new, iterations + 1, stopped, pause
 
     start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)

@@ -8,6 +8,7 @@ from jadmm.default.regression.reduction import levels
 from jadmm.default.regression.stepping import Stepper
 from jadmm.problems import Composite, Problem
 from jadmm.state import Solver
+from jadmm.utils.programs import Effort
 from jadmm.utils.shapes import by_structure
 
 
@@ -24,13 +25,15 @@ def default_for(problem: Problem, tol: Any) -> Solver:
     return for_composite(problem, tol) if isinstance(problem, Composite) else for_blocks(problem)
 
 
-def stepper_for(problem: Problem, is_sweep: bool = False) -> Stepper | None:
+def stepper_for(problem: Problem, effort: Effort, is_sweep: bool = False) -> Stepper | None:
     """What takes the default's first steps from Python, if those are on working sets."""
     if not isinstance(problem, Composite):
         return None
     ladder = by_structure(_levels, problem)[is_sweep]
-    return None if ladder is None else Stepper(ladder)
+    return None if ladder is None else Stepper(ladder, effort)
 
 
 def _levels(problem: Composite) -> list[Any]:
-    return [levels(problem) if has_working_sets(problem, many) else None for many in (False, True)]
+    return [
+        levels(problem, many) if has_working_sets(problem, many) else None for many in (False, True)
+    ]

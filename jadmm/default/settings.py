@@ -20,6 +20,7 @@ MAX_COLUMNS = 2**27  # The entries of a set's dense columns: a gigabyte.
 SPARSE_CAPACITY = 1024  # Or an eighth of the columns. Its cost follows the nonzeros in use.
 FIRST_SET = 64  # A set has room for twice the nonzero entries, and this many more.
 PRODUCTS_PER_READ = 12  # A Gram matrix's multiplications in the time of one entry of a gradient.
+ENTRIES_PER_DECADE = 6  # A Gram matrix and its factors cost 1/2 step an entry, for three digits.
 LEAST_DECADE = 40  # Gradient steps for a digit. Newton steps cost as much, and compile far longer.
 FADING = 0.9  # Of the steps for a digit last seen, at each new weight of a path.
 RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, which need no sums.
@@ -28,6 +29,12 @@ SPARSE_FORCING = 0.1  # The latter for a sparse design, whose next set costs lit
 GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
 PATIENCE, FAILURE = 10, 4  # Steps without progress, and how many a failed small solve counts as.
 HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
+
+# Paths.
+BATCH = (4, 16)  # Weights checked at once, for a sparse and a dense X: about three gradients' time.
+BATCH_ENTRIES = 2**23  # The most entries of their gradients and predictions.
+BATCH_MARGIN = 0.5  # As GOAL_MARGIN, with room for the gradient to shrink from weight to weight.
+GRAM_SAFETY = 1e3  # A certificate trusts a Gram matrix whose rounding is this far below `tol`.
 
 # The small problem.
 NONMONOTONE = 0.85  # Zhang and Hager's value.

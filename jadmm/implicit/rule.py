@@ -14,7 +14,7 @@ from jadmm.implicit.conditions import Conditions, Unknown
 from jadmm.implicit.minres import minres
 from jadmm.problems import Composite, Problem
 from jadmm.utils import loops
-from jadmm.utils.precision import full_precision
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Pytree, Tree
 
 
@@ -32,10 +32,20 @@ def with_derivatives(problem: Problem, optimum: Optimum, units: Tree) -> Optimum
     return optimum
 
 
-@full_precision
 def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     problem, _, units = primals
     optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
+    moving = {
+        index: change
+        for index, change in enumerate(jax.tree.structure(problem).flatten_up_to(tangents[0]))
+        if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
+    }
+    return optimum, _tangent(problem, optimum, units, moving)
+
+
+@Program
+def _tangent(problem: Problem, optimum: Optimum, units: Tree, moving: dict[int, Array]) -> Optimum:
+    """The change of the optimum, given that of some of the problem's leaves."""
     point = optimum.variable, optimum.multiplier
     conditions: Any = (composite if isinstance(problem, Composite) else separable).conditions
     with loops.varying_like(problem):
@@ -45,26 +55,21 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     def effects(problem: Any) -> tuple[Unknown, Array]:
         return near.residual(problem, unknown), near.lagrangian(problem, unknown)
 
-    push, objective = _along(effects, problem, tangents[0])
+    push, objective = _along(effects, problem, moving)
     # Invalid input has NaN for its answer, but a quadratic's derivatives would not notice.
     validity = 1 + 0 * jax.lax.stop_gradient(optimum.objective)
     push, objective = jax.tree.map(lambda leaf: validity * leaf, (push, objective))
     x, multiplier = _restore_balance(near, problem, unknown, push)
-    return optimum, Optimum(x, multiplier[: len(optimum.multiplier)], objective)
+    return Optimum(x, multiplier[: len(optimum.multiplier)], objective)
 
 
 with_derivatives.defjvp(_rule, symbolic_zeros=True)
 
 
-def _along(function: Callable[[Any], Tree], problem: Problem, tangent: Tree) -> Tree:
-    """The derivative along `tangent`, with no work for the leaves that it leaves fixed."""
+def _along(function: Callable[[Any], Tree], problem: Problem, moving: dict[int, Array]) -> Tree:
+    """The derivative, with no work for the leaves that stay fixed."""
     structure: Any
     leaves, structure = jax.tree.flatten(problem)
-    moving = {
-        index: change
-        for index, change in enumerate(structure.flatten_up_to(tangent))
-        if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
-    }
 
     def moved(values: dict[int, Array]) -> Tree:
         return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))

@@ -9,16 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.losses.base import Loss, conform
+from jadmm.losses.padding import padded_data
 from jadmm.losses.pointwise import EpsilonInsensitive, Pointwise
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import along_rows
-from jadmm.operators.dense import Matrix
+from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.gram import Gram
-from jadmm.operators.intercept import with_intercept
+from jadmm.operators.intercept import Centered, with_intercept
 from jadmm.penalties.base import Penalty, Term
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
 from jadmm.utils.masks import unmasked, unmasked_rows
+from jadmm.utils.padding import leading, namespace, on_host
+from jadmm.utils.programs import Program, is_eager
 from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, ratio, static
+from jadmm.utils.shapes import shape_of
 
 
 class Centering(Pytree):
@@ -183,19 +187,36 @@ def linear_model(
         weight = _without_hidden(weight, y, rows, seen, reduction)
     centering = None
     if intercept:
-        design, y, centering = _centered(pointwise, design, y, weight)
+        design, y, centering = _with_intercept(pointwise, design, y, weight)
     try:
-        shape = jax.eval_shape(design.adjoint, y).shape
+        is_matrix = isinstance(design, Matrix)
+        shape = design.shape[1:] + y.shape[1:] if is_matrix else shape_of(_adjoint, design, y).shape
     except (TypeError, ValueError) as error:
         raise ValueError(f"y of shape {y.shape} does not fit X: {error}") from None
     return checked(LinearModel(pointwise, design, y, weight, centering, shape))
 
 
-@jax.jit
-def _centered(
+def _adjoint(design: Operator, y: Array) -> Array:
+    return design.adjoint(y)
+
+
+def _with_intercept(
     pointwise: Pointwise, design: Any, y: Array, weight: Array
 ) -> tuple[Operator, Array, Centering]:
     """The design and the targets for a variable whose last row stands for the intercept."""
+    data, rows = (design, y, weight), len(y)
+    data = padded_data(*data) if is_eager(data) else data
+    array, y, centering = _centered(pointwise, *data, np.int32(rows))
+    if array is None:
+        return Centered(design, centering.mean, centering.scale), leading(y, rows), centering
+    return design.replace(array=leading(array, rows, is_zero=True)), leading(y, rows), centering
+
+
+@Program
+def _centered(
+    pointwise: Pointwise, design: Any, y: Array, weight: Array, rows: Array
+) -> tuple[Array | None, Array, Centering]:
+    """Its first result is the centred matrix if that is dense, with zeros after `rows` rows."""
     weight = jnp.broadcast_to(weight, y.shape)
     design, mean, scale = with_intercept(design, weight.reshape(len(y), -1).sum(axis=1))
     level = jnp.zeros(y.shape[1:], y.dtype)
@@ -203,7 +224,10 @@ def _centered(
         # Its units come from the size of y, which must not depend on where y's origin lies.
         level = _median(*jax.lax.stop_gradient((y, weight)))
         y = y - level[None]
-    return design, y, Centering(mean, scale, level)
+    array = None
+    if isinstance(design, Dense):
+        array = jnp.where(jnp.arange(len(y), dtype=jnp.int32)[:, None] < rows, design.array, 0)
+    return array, y, Centering(mean, scale, level)
 
 
 def _median(y: Array, weight: Array) -> Array:
@@ -222,28 +246,31 @@ def _gives_vectors(design: Operator) -> bool:
 
 
 def _sample_weights(sample_weight: Any, y: Array, reduction: str) -> Array:
-    weight = as_float("sample_weight", sample_weight).astype(y.dtype)
+    weight = cast(as_float("sample_weight", sample_weight), y.dtype)
+    xp = namespace(weight)
+    weight = xp.asarray(weight)
     if weight.shape == (*y.shape[:1], 1):
         weight = weight.ravel()
     if weight.shape not in (y.shape, y.shape[:1]):
         raise ValueError(f"sample_weight must have shape {y.shape[:1]}, got {weight.shape}")
     require(
         at_least("sample_weight", weight, 0),
-        (jnp.any(weight > 0), "sample_weight must not be all zero"),
+        (xp.any(weight > 0), "sample_weight must not be all zero"),
     )
     if reduction == "mean":
-        weight = weight / abs(jnp.sum(weight))
-    return jnp.broadcast_to(along_rows(weight, y), y.shape)
+        weight = weight / abs(xp.sum(weight))
+    return as_float("sample_weight", xp.broadcast_to(along_rows(weight, y), y.shape))
 
 
 def _without_hidden(weight: Array, y: Array, rows: Any, seen: Any, reduction: str) -> Array:
     """The weights, with zero wherever a mask hides a row of X or an entry of y."""
     keep = np.ones(y.shape, bool) if seen is None else seen.reshape(y.shape)
     keep = keep if rows is None else keep & along_rows(rows, y)
-    weight = jnp.broadcast_to(weight, y.shape)
-    kept = jnp.where(keep, weight, 0)
-    require((jnp.any(kept > 0), "the masks of X and y hide every row of positive weight"))
-    return kept * (jnp.sum(weight) / jnp.sum(kept)) if reduction == "mean" else kept
+    xp = namespace(weight)
+    weight = xp.broadcast_to(weight, y.shape)
+    kept = xp.where(keep, weight, 0)
+    require((xp.any(kept > 0), "the masks of X and y hide every row of positive weight"))
+    return as_float("weight", kept * (weight.sum() / kept.sum()) if reduction == "mean" else kept)
 
 
 def _as_signs(y: Any) -> Array:
@@ -257,6 +284,8 @@ def _as_signs(y: Any) -> Array:
             raise ValueError(f"y must hold two classes for a binary loss, got {len(classes)}")
         if classes.tolist() == [-1, 1]:
             return labels
+        if on_host(labels):
+            return as_float("y", np.where(values == classes[1], 1, -1).astype(values.dtype))
     low, high = jnp.min(labels), jnp.max(labels)
     one = jnp.where((low < high) & jnp.isfinite(high - low), jnp.ones_like(low), jnp.nan)
     return jnp.where(labels == high, one, jnp.where(labels == low, -one, jnp.nan))

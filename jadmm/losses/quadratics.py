@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from jax import Array
 
@@ -17,7 +18,9 @@ from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.gram import Gram
 from jadmm.operators.sparse import is_sparse
 from jadmm.utils.checks import as_float, checked, finite, is_concrete
+from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, cast, epsilon, static, vdot
+from jadmm.utils.shapes import shape_of
 
 
 class Quadratic(Loss):
@@ -73,6 +76,13 @@ def _symmetric_part(Q: Any) -> Any:
     return (Q + Q.T) * 0.5
 
 
+def _is_semidefinite(matrix: np.ndarray) -> bool:
+    if scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix.T)[1] == 0:
+        return True  # A Cholesky factor exists, and takes a tenth of the eigenvalues' time.
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] >= -len(matrix) * epsilon(matrix) * abs(values).max())
+
+
 def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     """½ xᵀ Q x + cᵀ x.
 
@@ -95,16 +105,16 @@ def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     if isinstance(shape, tuple) and len(shape) == 2 and c.shape[:1] * 2 != shape:
         raise ValueError(f"Q must be square and match c, got shapes {shape} and {c.shape}")
     if isinstance(operator, Matrix):
-        c = c.astype(operator.dtype)
+        c = cast(c, operator.dtype)
     if isinstance(operator, Dense):
-        array = operator.array
-        operator = operator.replace(array=(array + array.T) / 2)
+        array = namespace(operator.array).asarray(operator.array)
+        array = (array + array.T) / 2
+        operator = operator.replace(array=jax.device_put(array))
         if convex is None and is_concrete(array) and len(array) <= 2048:
-            values = np.linalg.eigvalsh((np.asarray(array) + np.asarray(array).T) / 2)
-            convex = bool(values[0] >= -len(array) * epsilon(array) * abs(values).max())
+            convex = _is_semidefinite(np.asarray(array))
     operator = cast(operator, c.dtype)
-    if jax.eval_shape(operator.apply, c).shape != c.shape:
+    if shape_of(type(operator).apply, operator, c).shape != c.shape:
         raise ValueError(f"Q must map c's shape {c.shape} to itself")
-    zero = jnp.zeros((), c.dtype)
+    zero, origin = jax.device_put((np.zeros((), c.dtype), np.zeros(c.shape, c.dtype)))
     gram = Gram(Identity(), operator)
-    return checked(Quadratic(gram, jnp.zeros_like(c), zero, c, convex is not False))
+    return checked(Quadratic(gram, origin, zero, c, convex is not False))

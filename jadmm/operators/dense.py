@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.operators.base import Operator, along_rows, check_leading
-from jadmm.operators.moments import column_squares
+from jadmm.operators.base import Operator, check_leading
+from jadmm.operators.moments import column_squares, weighted_gram
 from jadmm.utils.checks import finite
 from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Requirement, Shape, positive, static
@@ -67,8 +67,7 @@ class Dense(Matrix):
         return self.replace(array=self.array**2).adjoint(weight)
 
     def column_gram(self, weight: Array) -> Array:
-        weighted = along_rows(weight, self.array) * self.array
-        return jnp.tensordot(weighted, self.array, (0, 0), precision=FULL)
+        return weighted_gram(self.array, weight)
 
     def matrix(self, like: Array) -> Array:
         if like.ndim == 1:

@@ -1,18 +1,57 @@
-"""Weighted sums down the columns of a dense matrix, in one pass over it.
+"""Weighted sums and products of the columns of a dense matrix, in one pass over it.
 
 On a CPU, adding a few slices of rows in one kernel is several times faster than XLA's reduction.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.utils import loops
 from jadmm.utils.precision import FULL
 
 LEAST_PAIRED = 2**18  # Entries. A smaller matrix stays in a core's cache for a second pass.
+GRAM_ROWS = 512  # A block of rows that stays in cache while it is weighted and transposed.
+GRAM_PANELS, LEAST_PANEL = 4, 48  # Narrower products lose more speed than symmetry saves.
+
+
+def weighted_gram(array: Array, weight: Array) -> Array:
+    """arrayᵀ diag(weight) array."""
+    weight = jnp.broadcast_to(weight, array.shape[:1])
+    if len(array) <= 2 * GRAM_ROWS or jax.device_count() > 1:
+        return _gram(array, weight)
+    return jax.lax.platform_dependent(array, weight, cpu=_gram_in_blocks, default=_gram)
+
+
+def _gram(array: Array, weight: Array) -> Array:
+    return jnp.tensordot(weight[:, None] * array, array, (0, 0), precision=FULL)
+
+
+def _gram_in_blocks(array: Array, weight: Array) -> Array:
+    """Computes only the panels on and above the diagonal."""
+    (length, size), count = array.shape, -(-len(array) // GRAM_ROWS)
+    height, panels = -(-length // count), min(max(size // LEAST_PANEL, 1), GRAM_PANELS)
+    edges = list(itertools.pairwise(size * k // panels for k in range(panels + 1)))
+
+    def add(k: Array, totals: list[Array]) -> list[Array]:
+        first = jnp.minimum(k * height, length - height)  # The last block overlaps the one before.
+        rows, scale = (jax.lax.dynamic_slice_in_dim(a, first, height) for a in (array, weight))
+        scale = jnp.where(first + jnp.arange(height, dtype=k.dtype) < k * height, 0, scale)
+        return [
+            total + jnp.dot((scale[:, None] * rows[:, a:b]).T, rows[:, a:], precision=FULL)
+            for total, (a, b) in zip(totals, edges, strict=True)
+        ]
+
+    zeros = [jnp.zeros((b - a, size - a), array.dtype) for a, b in edges]
+    totals = loops.scan(lambda t, k: (add(k, t), None), zeros, jnp.arange(count, dtype=jnp.int32))[
+        0
+    ]
+    upper = jnp.concatenate([jnp.pad(t, ((0, 0), (size - t.shape[1], 0))) for t in totals])
+    return jnp.where(jnp.tri(size, dtype=bool), upper.T, upper)
 
 
 def column_squares(array: Array, weight: Array) -> Array:

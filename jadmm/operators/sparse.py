@@ -77,6 +77,7 @@ class Sparse(Matrix):
         by_row: The chunks of A.
         by_column: The chunks of Aᵀ.
         pairs: (2, count), the chunks i < j of `by_row` that share a row; None if too many.
+            A pair with i = j is padding.
     """
 
     by_row: Chunks
@@ -113,9 +114,8 @@ class Sparse(Matrix):
         half, own = jnp.zeros(size * size, weight.dtype), (chunks.values, chunks.columns)
         half = _add_products(half, size, weight, own, None, shares)
         if len(first):
-            half = _add_products(
-                half, size, take(weight, first), own, (first, second), [1.0] * width
-            )
+            weight = jnp.where(first < second, take(weight, first), 0)
+            half = _add_products(half, size, weight, own, (first, second), [1.0] * width)
         return half.reshape(size, size) + half.reshape(size, size).T
 
     def requirements(self) -> list[Requirement]:

@@ -46,14 +46,16 @@ def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tupl
     return z, dual
 
 
-def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certificate:
-    """See `Problem.certify`."""
+def certify(
+    problem: Composite, state: State, exact: bool, tol: Any, smooth: Any = None
+) -> Certificate:
+    """See `Problem.certify`. `smooth` is `problem.smooth` at an exact point, if that is known."""
     if exact:
         x = zeros_and_ties.project(problem, state.x)
     else:
         x = zeros_and_ties.restore(problem, state.x, zeros_and_ties.settled(problem, state))
     multiplier, units = state.multiplier, state.units
-    loss, gradient = problem.smooth(x)
+    loss, gradient = smooth or problem.smooth(x)
     objective, penalty = loss, jnp.zeros_like(loss)
     magnitude, ideal, slack, violation = abs(loss), abs(loss), penalty, penalty
     images, copies, duals, forces = problem.split(x), [], [], []

@@ -16,6 +16,7 @@ from jadmm.operators.selection import Select
 from jadmm.penalties.base import Penalty, Term, check_broadcast, follows_input
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, as_indices, at_least, checked, is_concrete
+from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, Shape, epsilon, norm, static
 
 
@@ -111,12 +112,18 @@ class GroupL2(Penalty):
     def lifted(self, shape: Shape) -> Term:
         if not shape or self.extent > shape[0]:
             raise ValueError(f"groups hold the index {self.extent - 1}, past the end of {shape}")
-        w = jnp.broadcast_to(self.w, (self.count,))
+        xp = namespace(self.w)
         if self.overlap > 1:  # Each group gets its own copy of its entries.
+            w = jax.device_put(xp.broadcast_to(self.w, (self.count,)))
             return Term(Segments(w, self.labels), Select(self.members, shape[0]))
         # Entries in no group form one more, with weight zero.
-        labels = jnp.full(shape[0], self.count, jnp.int32).at[self.members].set(self.labels)
-        return Term(Segments(jnp.pad(w, (0, 1)), labels), Identity())
+        w = xp.pad(xp.broadcast_to(self.w, (self.count,)), (0, 1))
+        labels: Any = np.full(shape[0], self.count, np.int32)
+        if namespace(self.members, self.labels) is np:
+            labels[np.asarray(self.members)] = self.labels
+        else:
+            labels = jnp.asarray(labels).at[self.members].set(self.labels)
+        return Term(Segments(*jax.device_put((w, labels))), Identity())
 
     @follows_input
     def value(self, x: Array) -> Array:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from jadmm.penalties.base import Penalty, Term, check_broadcast
 from jadmm.problems.base import Certificate, Problem, blank_state
 from jadmm.state import State
 from jadmm.utils.checks import check_small
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, cast, epsilon
 from jadmm.utils.shapes import shape_of
 
@@ -78,7 +78,7 @@ class Composite(Problem):
 
     def objective(self, x: Tree, intercept: Any = None) -> Array:
         """loss + terms at x and the intercept; infinite if x breaks a constraint."""
-        return jax.jit(Composite.value)(self, self.pack(x, intercept))
+        return _value(self, self.pack(x, intercept))
 
     def value(self, variable: Array) -> Array:
         return self.loss.value(variable) + self.penalty(variable)
@@ -118,6 +118,9 @@ class Composite(Problem):
         margin = jnp.maximum(tol, 100 * epsilon(tol)) * abs(found.objective)
         differs = abs(found.objective - other.objective) > margin
         return jnp.where(differs, found.objective < other.objective, closer)
+
+
+_value = Program(Composite.value)
 
 
 def composite(loss: Loss, *terms: Penalty | Term) -> Composite:

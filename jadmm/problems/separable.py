@@ -17,6 +17,7 @@ from jadmm.problems.blocks import Block
 from jadmm.problems.stacks import Blocks, Stack, add, stack
 from jadmm.state import State
 from jadmm.utils.checks import as_float, checked, finite
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Requirement, Shape, Tree, cast, is_floating, positive, vdot
 from jadmm.utils.sharding import automatic
 
@@ -84,7 +85,7 @@ class Separable(Problem):
 
     def objective(self, x: Sequence[Any]) -> Array:
         """Σ gᵢ + hᵢ at the blocks x; infinite outside a block's set. Σ Aᵢ xᵢ = b is not tested."""
-        return jax.jit(Separable.value)(self, self.pack(x))
+        return _value(self, self.pack(x))
 
     def value(self, variable: Variable) -> Array:
         return self.total(lambda block, own, _: block.value(*own), variable)
@@ -155,6 +156,9 @@ class Separable(Problem):
 
     def requirements(self) -> list[Requirement]:
         return [finite("b", b) for b in self.b]
+
+
+_value = Program(Separable.value)
 
 
 def separable(blocks: Iterable[Block], b: Any = 0.0, *, mesh: Mesh | None = None) -> Separable:

@@ -11,10 +11,11 @@ from jax import Array
 
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, Solution, Status
-from jadmm.solving.eager import fulfil
+from jadmm.solving.dispatch import fulfil
 from jadmm.solving.request import make_request
 from jadmm.solving.starting import warm_start
 from jadmm.state import Solver
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, where
 
 Build = Callable[..., Problem]
@@ -41,20 +42,20 @@ class Fitter(NamedTuple):
         return _next_start(start, warm_start(solution), solution.status), solution
 
 
-@jax.jit
+@Program
 def _next_start(old: Solution, new: Solution, status: Array) -> Solution:
     """A failed solve must not spoil those after it."""
     return where(status <= Status.STALLED.value, new, old)
 
 
-@jax.jit
+@Program
 def cold_start(problem: Problem) -> Solution:
     """The default start in the form of a warm one, so that a sweep compiles one program."""
     state = problem.initial_state()
     return as_start(problem, state.x, state.multiplier)
 
 
-@jax.jit
+@Program
 def as_start(problem: Problem, variable: Tree, multiplier: Tree) -> Solution:
     """A warm start at this point."""
     blank: Any = None

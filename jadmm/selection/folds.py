@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import along_rows
 from jadmm.problems import Composite, Problem
 from jadmm.utils.checks import as_indices, as_size, in_range, require
+from jadmm.utils.programs import Program
 
 
 class Fold(NamedTuple):
@@ -81,7 +81,7 @@ def restricted(problem: Any, counts: Any) -> Composite:
     return problem.replace(loss=loss.replace(weight=_reweighted(loss.weight, loss.y, counts)))
 
 
-@jax.jit
+@Program
 def _reweighted(weight: Array, y: Array, counts: Array) -> Array:
     weight = jnp.broadcast_to(weight, y.shape)
     kept = along_rows(counts.astype(y.dtype), y) * weight

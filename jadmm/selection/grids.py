@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +11,9 @@ from jax import Array
 from jadmm.problems import Composite
 from jadmm.selection.fitting import Build, Fitter, built, cold_start
 from jadmm.solution import ConvergenceWarning, Solution, Status
-from jadmm.solving.eager import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
+from jadmm.utils.programs import Program, is_eager
 
 SPACING = 1.001
 REACH = 28_000  # In powers of SPACING, how far from its first guess the search looks: 1e12 times.
@@ -109,12 +108,12 @@ def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
     return SPACING**high, failures
 
 
-@jax.jit
+@Program
 def _steepest_slope(problem: Composite) -> Array:
     return jnp.max(abs(problem.penalized(problem.loss.grad(problem.loss.start()))))
 
 
-@jax.jit
+@Program
 def _is_zeroed(problem: Composite, doubled: Composite, solution: Solution) -> Array:
     """Whether doubling the weight leaves each term as it is, at F x or at its exact copy z."""
     state = problem.initial_state()

@@ -20,6 +20,7 @@ from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
 from jadmm.selection.folds import Fold, restricted
 from jadmm.solution import Solution
 from jadmm.solving.progress import counted
+from jadmm.utils.programs import Program
 
 COPIES = 4  # Of the solver's state and of its largest array, live at once in a lane.
 
@@ -60,7 +61,7 @@ def _by_sweeps(
             continue
         for part, fold in enumerate(folds):
             problem = restricted(first, fold.counts(len(first.loss.y)).astype(np.int32))
-            found = sweeps.sweep(problems._replace(first=problem), len(order), fit)
+            found = sweeps.sweep(problems.replace(first=problem), len(order), fit)
             for k, i in enumerate(order):
                 intercept = None if found.intercept is None else found.intercept[k]
                 predicted = np.asarray(_predict(problem, found.x[k], intercept))
@@ -121,7 +122,7 @@ def _is_traceable(build: Build, grids: Sequence[np.ndarray]) -> bool:
     return True
 
 
-@jax.jit
+@Program
 def _predict(problem: Any, x: Array, intercept: Array | None) -> Array:
     return problem.loss.design.apply(problem.pack(x, intercept))
 

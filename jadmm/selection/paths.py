@@ -11,11 +11,11 @@ from jadmm.selection import fitting, sweeps
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.solution import Solution, Status
-from jadmm.solving.eager import is_eager
 from jadmm.solving.progress import counted
 from jadmm.state import Solver
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, finite, is_concrete, require
+from jadmm.utils.programs import is_eager
 from jadmm.utils.pytree import Pytree
 
 

@@ -1,49 +1,31 @@
 """Walks down a grid of weights with one loss, carrying the working set and its Gram matrix along.
 
-The steps stop on the solver's own estimate. The certificates then follow for many weights at once,
-which reads X once for all of them, and any point that fails goes on by `solve`.
+It takes the weights in batches. One that the working sets give up on goes on by `solve`.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.default import stepper_for
-from jadmm.default.regression import stepping
+from jadmm.default import settings, stepper_for
+from jadmm.default.regression import batches
+from jadmm.default.regression.batches import Family
+from jadmm.default.regression.stepping import SOLVER, has_given_up, is_searching
+from jadmm.default.regression.subproblem import Outcome
+from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
 from jadmm.selection.fitting import Build, Fitter, as_start
 from jadmm.solution import Status
+from jadmm.solving import effort
+from jadmm.solving.padding import padded_problem
 from jadmm.solving.progress import counted
 from jadmm.solving.request import default_tolerance, make_request
-from jadmm.state import State
-from jadmm.utils.checks import is_concrete, nodes
-from jadmm.utils.precision import full_precision
+from jadmm.utils.checks import is_concrete, meets_requirements
+from jadmm.utils.programs import Effort
 from jadmm.utils.pytree import same_layout
-
-BATCH, BATCH_ENTRIES = 32, 2**23  # The most certificates at once, and the most entries of theirs.
-
-
-class Family(NamedTuple):
-    """Problems that differ only in their penalties' numbers.
-
-    Attributes:
-        first: One of them.
-        penalties: Those of all, with the problems on the first axis of each leaf that varies.
-        axes: For each leaf, 0 if it varies and None if not.
-    """
-
-    first: Composite
-    penalties: list[Any]
-    axes: tuple[int | None, ...]
-
-    def leaves(self, index: Any) -> list[Any]:
-        pairs = zip(self.penalties, self.axes, strict=True)
-        return [leaf if axis is None else leaf[index] for leaf, axis in pairs]
 
 
 class Fits(NamedTuple):
@@ -56,19 +38,11 @@ class Fits(NamedTuple):
     iterations: Any
 
 
-def _with_penalties(problem: Composite, leaves: list[Any]) -> Composite:
-    penalties = jax.tree.unflatten(jax.tree.structure([t.penalty for t in problem.terms]), leaves)
-    pairs = zip(problem.terms, penalties, strict=True)
-    return problem.replace(terms=tuple(term.replace(penalty=penalty) for term, penalty in pairs))
-
-
 def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Family | None:
     """The problems at all the weights, from one call of `build`; None if `sweep` does not apply."""
-    if (
-        fit.solver is not None
-        or not isinstance(first, Composite)
-        or stepper_for(first, True) is None
-    ):
+    if fit.solver is not None or not isinstance(first, Composite):
+        return None
+    if stepper_for(padded_problem(first), Effort(), is_sweep=True) is None:
         return None
     seen: list[Any] = []
 
@@ -88,84 +62,124 @@ def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Fa
         return None
     leaves = [stacks.pop(0) if leaf is None else leaf for leaf in seen]
     found = Family(first, leaves, tuple(0 if leaf is None else None for leaf in seen))
-    on_host = found._replace(penalties=list(map(np.asarray, leaves)))
-    for index in range(len(weights)):
-        for node in nodes(_with_penalties(first, on_host.leaves(index)).terms):
-            if not all(np.all(met) for met, _ in node.requirements()):
-                return None  # Then `build` names the weight that is out of range.
-    return found
+    on_host = found.replace(leaves=list(map(np.asarray, leaves)))
+    if all(meets_requirements(on_host.one(index).terms) for index in range(len(weights))):
+        return found
+    return None  # Then `build` names the weight that is out of range.
 
 
 def sweep(problems: Family, count: int, fit: Fitter, progress: bool = False) -> Fits:
     """Solves each in turn, from the solution of the last."""
-    first, stepper = problems.first, stepper_for(problems.first, True)
-    assert stepper is not None
-    request = make_request(first, None, fit.tol, fit.max_iter, None, None, fit.key)
-    tol = first.dtype.type(default_tolerance(first.dtype) if fit.tol is None else request.tol)
-    most = stepping.MOST_STEPS if fit.max_iter is None else int(request.max_iter)
-    leaves = jax.device_put([problems.leaves(index) for index in range(count)])
-    points: list[list[np.ndarray]] = []
-    steps: list[int] = []
-
-    def finish(index: int) -> Fits:
-        """Leaves one weight to `solve`, from where its steps ended."""
-        (x, *multiplier), taken = points[index], steps[index]
-        is_sound = all(np.isfinite(part).all() for part in points[index])
-        start = as_start(first, x, tuple(multiplier)) if is_sound else None
-        rest = fit if fit.max_iter is None else fit._replace(max_iter=most - taken)
-        found = jax.device_get(rest(_with_penalties(first, leaves[index]), start))
-        return Fits(
-            found.x, found.intercept, found.objective, found.status, taken + found.iterations
-        )
-
-    state = cold = stepping.started(first, None, tol, np.int32(count))
-    finished = {}
+    walk, found = _Walk(problems.replace(first=padded_problem(problems.first)), count, fit), []
     for index in counted(range(count), progress, "path"):
-        problem, before = _with_penalties(first, leaves[index]), state
-        state, taken = stepper.planned(problem, stepping.renewed(state, cold)), 0
-        if not stepping.has_reached(state, tol):
-            state, taken = stepper.steps(problem, state, tol, most)
-        points.append([np.asarray(part) for part in (state.x, *state.multiplier)])
-        steps.append(taken)
-        if not stepping.has_reached(state, tol):
-            found = finished[index] = finish(index)
-            has_failed = found.status > Status.STALLED  # That must not spoil those after it.
-            x = before.x if has_failed else first.pack(found.x, found.intercept)
-            state = stepping.started(problem, Packed(x), tol, np.int32(count - index))
-
-    x, intercept, objective, passed = _certificates(problems, cold, points, tol)
-    fits = Fits(x, intercept, objective, np.zeros(count, np.int32), np.array(steps, np.int32))
-    finished |= {i: finish(i) for i in range(count) if not passed[i] and i not in finished}
-    for index, found in finished.items():
-        for stack, value in zip(*map(jax.tree.leaves, (fits, found)), strict=True):
-            stack[index] = value
-    return fits
+        while len(found) <= index:
+            found += walk.advance(index)
+    return jax.tree.map(lambda *rows: np.stack(rows), *found)
 
 
-def _certificates(problems: Family, state: State, points: list[Any], tol: Any) -> tuple:
-    """`_certified`, in batches of one size."""
-    first, count, state = problems.first, len(points), state.replace(memory=None)
-    entries = sum(first.loss.design_operator.shape)
-    batch = min(1 << (count - 1).bit_length(), BATCH, max(BATCH_ENTRIES // entries, 1))
-    stacks, parts = [np.stack(column) for column in zip(*points, strict=True)], []
-    for begin in range(0, count, batch):
-        some = np.minimum(np.arange(begin, begin + batch), count - 1)
-        chosen = [stack[some] for stack in stacks]
-        parts.append(_certified(first, problems.leaves(some), problems.axes, state, chosen, tol))
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+class _Walk:
+    """Where a sweep stands.
 
+    Attributes:
+        solutions: The last two, as the solvers' variable.
+        taken: The steps spent on the present weight.
+        stride: The number of weights to try next on one set.
+    """
 
-@functools.partial(jax.jit, static_argnums=2)
-@full_precision
-def _certified(
-    first: Composite, leaves: list[Any], axes: tuple, state: State, points: list[Array], tol: Array
-) -> tuple:
-    """For each point: x, the intercept, the objective, and whether it has converged."""
+    def __init__(self, problems: Family, count: int, fit: Fitter) -> None:
+        first, self.problems, self.count, self.fit = problems.first, problems, count, fit
+        request = make_request(first, None, fit.tol, fit.max_iter, None, None, fit.key)
+        self.tol = first.dtype.type(
+            default_tolerance(first.dtype) if fit.tol is None else request.tol
+        )
+        self.most = SOLVER.budget(first).max_iter if fit.max_iter is None else int(request.max_iter)
+        self.effort = effort.for_sweep(first)
+        self.stepper: Any = stepper_for(first, self.effort, is_sweep=True)
+        self.state = self.cold = self._run(batches.started, first, None, self.tol, np.int32(count))
+        self.solutions, self.taken = [np.asarray(self.cold.x)] * 2, 0
+        is_dense = isinstance(first.loss.design_operator, Dense)
+        room = settings.BATCH_ENTRIES // sum(first.loss.design_operator.shape)
+        self.width = self.stride = max(min(settings.BATCH[is_dense], room), 1)
 
-    def one(leaves: list[Any], point: list[Array]) -> tuple:
-        at = state.replace(x=point[0], multiplier=tuple(point[1:]))
-        found = _with_penalties(first, leaves).certify(at, True, tol)
-        passed = jnp.isfinite(found.objective) & (found.error <= tol)
-        return *first.unpack(found.variable), found.objective, passed
+    def _run(self, program: Any, *args: Any, **static: Any) -> Any:
+        return program(*args, effort=self.effort, **static)
 
-    return jax.vmap(one, (list(axes), 0))(leaves, points)
+    def advance(self, index: int) -> list[Fits]:
+        """One step at this weight. Returns the fits that it completes, from this one on."""
+        problem = self.problems.one(index)
+        state = self.state = self.stepper.planned(problem, self.state)
+        is_lost = has_given_up(state) or not np.isfinite(state.dual_residual)
+        if is_lost or self.taken >= self.most:
+            return [self._by_solve(problem, index)]
+        self.taken += 1
+        if is_searching(state):
+            self.state = self.stepper.step(problem, state)
+            return []
+
+        some = self.problems.some(np.minimum(index + np.arange(self.width), self.count - 1))
+        outcomes, chosen, done = self._solved(some, min(self.stride, self.count - index))
+        *fields, passed = jax.device_get(
+            self._run(batches.certified, some, state.replace(memory=None), outcomes.fit, self.tol)
+        )
+        outcomes, good = jax.device_get(outcomes), int(np.argmin([*passed[:done], False]))
+        self.stride = min(self.width, max(self.stride, 2 * good) if good == done else good + 1)
+        found = []
+        for k in range(good):
+            row = (None if field is None else field[k] for field in fields)
+            found.append(Fits(*row, np.int32(0), np.int32(1 if k else self.taken)))  # type: ignore[call-arg]
+        if good:
+            self.solutions = [*self.solutions, *outcomes.fit.x[:good]][-2:]
+            self.taken = int(good < done)
+            # The flags come from a state on the device, since each NumPy one would cost a transfer.
+            flags = {name: getattr(self.cold.memory, name) for name in ("is_fresh", "gave_up_at")}
+            state = state.replace(memory=state.memory.replace(**flags))
+        if index + good < self.count:
+            last = jax.tree.map(lambda rows: rows[min(good, done - 1)], outcomes)
+            self.state = self.stepper.finished(self.problems.one(index + good), state, last, chosen)
+        return found
+
+    def _solved(self, some: Family, count: int) -> tuple[Outcome, Any, int]:
+        """The outcomes with their full gradients, the entries in their set, and their number."""
+        first, state = some.first, self.state
+        small, level = self.stepper.reduced(first, state)
+        is_partial = np.asarray(state.memory.plan.share) > 2 * settings.FORCING
+        if is_partial or (state.memory.search is not None and not np.any(np.asarray(state.x))):
+            count = 1  # The set lacks entries, or the next weight may need a search.
+        form, before = level.for_vectors(), np.stack(self.solutions)
+        batch = self._run(batches.posed, some, state, small.without_hessian(), before, level=form)
+        arguments = (
+            batch,
+            state.units.floor,
+            np.int32(count),
+            small.hessian,
+            small.loss_on(first.loss, level),
+        )
+        outcomes, done = self._run(batches.solved, *arguments, level=level, convex=first.convex)
+        is_accurate, chosen = False, np.ones(before.shape[1], bool)
+        if level.is_whole and level.has_gram and first.loss.quadratic:
+            arguments = (
+                self.cold.memory.last.fit,
+                small.hessian,
+                outcomes.fit.x,
+                state.units,
+                self.tol,
+            )
+            fits, is_accurate = self._run(batches.from_gram, *arguments)
+        if not np.asarray(is_accurate):
+            fits, chosen = self._run(
+                batches.from_data, first.loss, small.without_hessian(), outcomes.fit, level=form
+            )
+        return outcomes._replace(fit=fits), chosen, int(np.asarray(done))
+
+    def _by_solve(self, problem: Composite, index: int) -> Fits:
+        """Leaves one weight to `solve`, from where its steps ended, and starts anew after it."""
+        point, fit = (self.state.x, self.state.multiplier), self.fit
+        is_sound = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.device_get(point)))
+        rest = fit if fit.max_iter is None else fit._replace(max_iter=self.most - self.taken)
+        found = jax.device_get(rest(problem, as_start(problem, *point) if is_sound else None))
+        if found.status <= Status.STALLED:  # A failure must not spoil those after it.
+            self.solutions = [np.asarray(problem.pack(found.x, found.intercept))] * 2
+        start, left = Packed(self.solutions[1]), np.int32(self.count - index)
+        self.state = self._run(batches.started, problem, start, self.tol, left)
+        iterations, self.taken = self.taken + found.iterations, 0
+        return Fits(found.x, found.intercept, found.objective, found.status, iterations)

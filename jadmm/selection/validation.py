@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -17,9 +16,9 @@ from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
-from jadmm.solving.eager import is_eager
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
+from jadmm.utils.programs import Program, is_eager
 from jadmm.utils.pytree import Pytree, static
 
 RULES = ("best", "one_standard_error")
@@ -225,6 +224,6 @@ def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray],
     return scorer
 
 
-@jax.jit
+@Program
 def _losses(pointwise: Pointwise, predicted: Array, y: Array) -> Array:
     return pointwise.value(predicted, y)

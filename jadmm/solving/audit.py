@@ -14,11 +14,11 @@ from jadmm.penalties.base import Term
 from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
 from jadmm.solution import Solution
-from jadmm.solving.eager import fulfil
+from jadmm.solving.dispatch import fulfil
 from jadmm.solving.request import make_request
 from jadmm.state import State
 from jadmm.utils.checks import finite, require
-from jadmm.utils.precision import full_precision
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Pytree, epsilon, same_layout
 
 
@@ -70,8 +70,7 @@ def optimality(problem: Problem, solution: Any, *, intercept: Any = None) -> Opt
     return _measure(problem, variable, multiplier)
 
 
-@jax.jit
-@full_precision
+@Program
 def _measure(problem: Problem, variable: Any, multiplier: Any) -> Optimality:
     state = problem.initial_state(Packed(variable))
     if multiplier is None:

@@ -1,6 +1,5 @@
 """`solve` and `trace`: the entry points, which check their arguments and call the driver."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +12,13 @@ from jax import Array
 from jadmm import driver
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.solving import eager, running
+from jadmm.solving import dispatch, running
 from jadmm.solving.request import Request, make_request
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
 from jadmm.utils.checks import as_size, is_concrete
-from jadmm.utils.precision import full_precision
+from jadmm.utils.programs import Effort, Program
 from jadmm.utils.pytree import Tree
 
 HISTORY_LIMIT = 2**32  # Bytes.
@@ -73,7 +72,7 @@ def solve(
     [2. 0.] True
     """
     request = make_request(problem, solver, tol, max_iter, stop, init, key)
-    solution = eager.fulfil(request, bool(progress))
+    solution = dispatch.fulfil(request, bool(progress))
     return _warn(solution) if is_concrete(solution.status) else solution
 
 
@@ -114,7 +113,7 @@ def trace(
     if steps % every:
         raise ValueError(f"steps must be a multiple of every, got {steps} and {every}")
     request = make_request(problem, solver, tol, steps, None, init, key)
-    return _trace(request, steps // every, every, record)
+    return _trace(request, effort=Effort(), records=steps // every, every=every, record=record)
 
 
 def _warn(solution: Solution) -> Solution:
@@ -130,9 +129,8 @@ def _warn(solution: Solution) -> Solution:
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@full_precision
-def _trace(request: Request, records: int, every: int, record: Any) -> Solution:
+@Program
+def _trace(request: Request, *, records: int, every: int, record: Any) -> Solution:
     with loops.varying_like(request):
         return _unroll(loops.varying(request), records, every, record)
 

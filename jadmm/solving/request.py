@@ -11,6 +11,7 @@ from jadmm.default import default_for
 from jadmm.driver import Limits
 from jadmm.problems.base import Packed, Problem
 from jadmm.solution import Solution
+from jadmm.solving.starting import signature
 from jadmm.state import Solver
 from jadmm.stopping import Rule
 from jadmm.utils.checks import at_least, check_small, finite, is_concrete, require
@@ -18,7 +19,11 @@ from jadmm.utils.pytree import Pytree, cast
 
 
 class Request(Pytree):
-    """The arguments of a solve, converted. None stands for a default."""
+    """The arguments of a solve, converted. None stands for a default.
+
+    Attributes:
+        signed: The padded form of a problem that is solved without padding.
+    """
 
     problem: Problem
     solver: Solver | None
@@ -27,6 +32,11 @@ class Request(Pytree):
     stop: Rule | None
     init: Packed | Solution | None
     key: Array | None
+    signed: Problem | None = None
+
+    def signature(self) -> Array:
+        """The solution's, which is the same whether the solve is eager or traced."""
+        return signature(self.signed or self.problem, self.resolved()[0])
 
     def resolved(self) -> tuple[Solver, Limits]:
         """The solver and the limits, with defaults filled in."""

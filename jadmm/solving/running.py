@@ -1,27 +1,26 @@
 """Runs a request from its start to its solution, in one compiled program."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
 from jadmm import driver
 from jadmm.driver import Run
 from jadmm.implicit import Optimum, with_derivatives
+from jadmm.problems import Problem
 from jadmm.solution import Solution, Status
 from jadmm.solving import progress
 from jadmm.solving.request import Request
-from jadmm.solving.starting import signature, starting_state
+from jadmm.solving.starting import starting_state
 from jadmm.utils import loops
 from jadmm.utils.checks import is_valid
-from jadmm.utils.precision import full_precision
-from jadmm.utils.pytree import is_floating, where
+from jadmm.utils.programs import Program
+from jadmm.utils.pytree import Tree, is_floating, where
 
 
 def start(request: Request, validate: bool) -> Run:
     """A run at the request's start point."""
     solver, limits = request.resolved()
-    state = starting_state(request.problem, solver, request.init, request.key)
+    state = starting_state(request.problem, solver, request.init, request.key, request.signature)
     valid = (limits.tol >= 0) & (limits.max_iter >= 0)
     for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
         valid &= jnp.all(jnp.isfinite(leaf))
@@ -54,13 +53,12 @@ def _solution(request: Request, run: Run) -> Solution:
         dual_residual=run.kept.dual_residual,
         multiplier=solver.answer(problem, run.state).multiplier,
         state=run.state,
-        signature=signature(problem, solver),
+        signature=request.signature(),
     )
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@full_precision
-def solve_traced(request: Request, show: bool) -> Solution:
+@Program
+def solve_traced(request: Request, *, show: bool) -> Solution:
     """Solves, with derivatives from the optimality conditions."""
     with loops.varying_like(request):
         request = loops.varying(request)
@@ -70,9 +68,13 @@ def solve_traced(request: Request, show: bool) -> Solution:
         solver = solver.bind(request.problem)
         run = _blanked(driver.advance(request.problem, solver, limits, first, observe=observe))
         solution = _solution(request, run)
+    return differentiable(problem, solution, run.kept.variable)
 
-    optimum = Optimum(run.kept.variable, solution.multiplier, solution.objective)
-    optimum = with_derivatives(problem, optimum, run.state.units)
+
+def differentiable(problem: Problem, solution: Solution, variable: Tree) -> Solution:
+    """The solution as a function of the problem, given it as the solvers' `variable` too."""
+    optimum = Optimum(variable, solution.multiplier, solution.objective)
+    optimum = with_derivatives(problem, optimum, solution.state.units)
     x, intercept = problem.unpack(optimum.variable)
     return solution.replace(
         x=x, intercept=intercept, objective=optimum.objective, multiplier=optimum.multiplier

@@ -1,5 +1,6 @@
 """Turns `init` into a state: a cold start, a warm start, or an exact resumption."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,18 +22,21 @@ def signature(problem: Problem, solver: Solver) -> Array:
     return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0, problem.dtype), *samples]))
 
 
-def starting_state(problem: Problem, solver: Solver, init: Any, key: Array | None) -> State:
+def starting_state(
+    problem: Problem, solver: Solver, init: Any, key: Array | None, sign: Callable[[], Array]
+) -> State:
     """The state to run from. `init` is None, a `Packed` point or an earlier `Solution`.
 
     An earlier solution of this very problem by this very solver resumes from its whole state.
     Any other gives its point and multipliers, since its factors and histories may be stale.
+    `sign` gives the signature.
     """
     if not isinstance(init, Solution):
         return solver.init(problem, init, key)
     state = solver.init(problem, Packed(problem.pack(init.x, init.intercept)), key)
     if same_layout(state.multiplier, init.multiplier):
         state = solver.with_point(problem, state, state.x, state.z, init.multiplier)
-    current = signature(problem, solver)
+    current = sign()
     if not same_layout((state, current), (init.state, init.signature)):
         return state
     return where(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jadmm.utils.masks import refuse_masked
+from jadmm.utils.padding import device_copy
 from jadmm.utils.pytree import Pytree, Requirement, Tree
 from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
@@ -54,8 +55,7 @@ def as_float(name: str, value: Any) -> Array:
     if isinstance(value, Array):
         value = with_automatic_axes(value)
         return value if value.dtype == target else value.astype(target)
-    # A copy, or the device array could alias memory that the caller goes on to change.
-    return jax.device_put(np.array(value, target, order="C"))
+    return device_copy(value, target)
 
 
 def optional_float(name: str, value: Any) -> Array | None:
@@ -118,13 +118,21 @@ def require(*requirements: Requirement) -> None:
 
 def checked(node: Node) -> Node:
     """Returns `node`, having raised if its concrete numbers break its own requirements."""
+    require(*_requirements(node))
+    return node
 
+
+def meets_requirements(tree: Tree) -> bool:
+    """`is_valid` for concrete numbers, which compiles nothing."""
+    return all(np.all(met) for node in nodes(tree) for met, _ in _requirements(node))
+
+
+def _requirements(node: Pytree) -> list[Requirement]:
     def on_host(leaf: Any) -> Any:
         is_local = isinstance(leaf, Array) and is_concrete(leaf) and not is_distributed(leaf)
         return np.asarray(leaf) if is_local else leaf
 
-    require(*jax.tree.map(on_host, node).requirements())
-    return node
+    return jax.tree.map(on_host, node).requirements()
 
 
 def nodes(tree: Tree) -> list[Pytree]:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jadmm.utils.padding import on_host
+
 Tree = Any
 Shape = tuple[int, ...]
 Requirement = tuple[Any, str]
@@ -106,10 +108,18 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Array):
             stale = leaf.dtype != dtype or leaf.weak_type
-            return jnp.asarray(leaf, dtype) if stale and is_floating(leaf) else leaf
+            return converted(leaf, dtype) if stale and is_floating(leaf) else leaf
         return np.asarray(leaf, dtype) if is_floating(leaf) else leaf
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: getattr(node, "keeps_dtype", False))
+
+
+def converted(array: Array, dtype: DTypeLike) -> Array:
+    """The array in a strong dtype. NumPy converts it if it can, since JAX would first compile."""
+    if not on_host(array) or array.committed:
+        return jnp.asarray(array, dtype)
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(array, dtype))
 
 
 def is_floating(leaf: Any) -> bool:

@@ -85,7 +85,7 @@ def test_a_path_is_scikit_learns_and_builds_its_loss_only_twice():
     with pytest.raises(ValueError, match="the weight w"):
         jadmm.path(lasso, [1.0, -1.0])
     with pytest.warns(jadmm.ConvergenceWarning, match="2 MAX_ITER"):
-        assert jadmm.path(lasso, [0.2, 0.1], max_iter=1).iterations.tolist() == [1, 1]
+        assert jadmm.path(lasso, [0.1, 0.01], max_iter=1).iterations.tolist() == [1, 1]
 
 
 def test_cross_validation_scores_are_those_of_scikit_learns_fits():

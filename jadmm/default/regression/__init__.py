@@ -4,6 +4,7 @@
 |---------|-------------|----------------------------------------------------------------------|
 | plan    | `planning`  | from the full gradient: the residual, the set, its capacity and form |
 | reduce  | `reduction` | the set's columns, and their Gram matrix                             |
+| pose    | `solver`    | the terms and the start on the set                                   |
 | solve   | `descent`   | proximal gradient steps on a quadratic model of the loss             |
 | polish  | `polish`    | Newton steps on the zeros and ties that those found                  |
 | search  | `search`    | for a nonconvex penalty: continuation, and other starts              |

@@ -15,31 +15,27 @@ from jax import Array
 from jadmm.default import settings
 from jadmm.default.regression.polish import Point, polish
 from jadmm.default.regression.terms import Terms
-from jadmm.operators.gram import Gram
 from jadmm.penalties.total_variation import MAX_PASSES
 from jadmm.utils import loops
 from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, epsilon, static, sums, where
+from jadmm.utils.pytree import Pytree, epsilon, sums, where
 
 
 class Model(Pytree):
     """The small problem, apart from its gradient.
 
     Attributes:
-        hessian: A matrix, or the `Gram` that stands for one.
+        hessian: A `Matrix`, or the `Gram` that stands for one.
         metric: M.
         curvature: The diagonal D by which a residual r is measured, as ‖r/√D‖.
-        rounds: The most runs of gradient steps with Newton steps between them; 0 for no Newton.
+        rounds: The most runs of gradient steps with Newton steps between them; None for none.
     """
 
-    hessian: Array | Gram
+    hessian: Any
     metric: Array
     curvature: Array
     terms: Terms
-    rounds: int = static()
-
-    def times(self, x: Array) -> Array:
-        return self.hessian.apply(x) if isinstance(self.hessian, Gram) else self.hessian @ x
+    rounds: Array | None
 
 
 class Descent(NamedTuple):
@@ -71,7 +67,7 @@ def _step(model: Model, old: Descent) -> Descent:
     passes = jnp.where(old.rejected, MAX_PASSES, jnp.int32(settings.FUSED_PASSES))
     new, signs = terms.prox(x - step * (gradient + terms.smooth_slope(x)), step, old.signs, passes)
     move = new - x
-    change = model.times(move)
+    change = model.hessian.apply(move)
     rise, bend, length, steep, residual = sums(
         move * (gradient + change / 2) + (terms.values(new) - terms.values(x)),
         move * change,
@@ -104,6 +100,14 @@ def _step(model: Model, old: Descent) -> Descent:
     return where(accepted, taken, refused)
 
 
+def begun(terms: Terms, point: Point, beta: Any) -> Descent:
+    """A descent that has taken no step."""
+    zero, count = jnp.zeros((), point.x.dtype), jnp.zeros((), jnp.int32)
+    signs = None if terms.jumps is None else jnp.sign(jnp.diff(point.x))
+    residuals, cautious = (zero + jnp.inf,) * 3, jnp.zeros(3, zero.dtype)
+    return Descent(point, signs, zero + beta, zero, cautious, *residuals, count, count > 0)
+
+
 def descend(
     model: Model, point: Point, target: Array, share: Any, decade: Any, beta: Any = 2
 ) -> Descent:
@@ -111,21 +115,17 @@ def descend(
 
     It gives up once it has taken over `decade` steps for each factor of ten, and as many to begin.
     """
-    x, zero = point.x, jnp.zeros((), point.x.dtype)
-    signs = None if model.terms.jumps is None else jnp.sign(jnp.diff(x))
-    residuals, count = (zero + jnp.inf,) * 3, jnp.zeros((), jnp.int32)
-    start = Descent(
-        point, signs, zero + beta, zero, jnp.zeros(3, x.dtype), *residuals, count, count > 0
-    )
+    x, start = point.x, begun(model.terms, point, beta)
+    zero, count = start.slack, start.steps
 
     def unfinished(now: Descent) -> Array:
         allowed = now.first * 10 ** (1 - now.steps.astype(x.dtype) / decade)
         is_far = (now.residual > jnp.maximum(target, share * now.first)) | (now.first == jnp.inf)
         return is_far & (now.least <= allowed) & (now.steps < settings.MODEL_STEPS)
 
-    if isinstance(model.hessian, Gram) or not model.rounds:
+    if (rounds := model.rounds) is None:
         return loops.while_loop(unfinished, lambda now: _step(model, now), start)
-    matrix, run = model.hessian, max(settings.LEAST_RUN, len(x) // settings.ENTRIES_PER_STEP)
+    matrix, run = model.hessian.array, max(settings.LEAST_RUN, len(x) // settings.ENTRIES_PER_STEP)
 
     def polished(now: Descent) -> Descent:
         new = polish(matrix, model.terms, now.point, epsilon(x) ** 0.7 * model.metric)
@@ -141,6 +141,6 @@ def descend(
         )
 
     def more_rounds(now: Descent) -> Array:
-        return unfinished(now._replace(steps=0 * count)) & (now.steps < model.rounds * run)
+        return unfinished(now._replace(steps=0 * count)) & (now.steps < rounds * run)
 
     return loops.while_loop(more_rounds, one_round, start)

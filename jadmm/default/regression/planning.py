@@ -27,7 +27,7 @@ class Plan(Pytree):
         share: The factor by which its residual should fall.
         decade: The most gradient steps that a factor of ten is worth, before another form is.
         refines: Whether the gradient must be taken from X, and not from a Gram matrix.
-        version: It rises whenever the set or the Hessian changes.
+        version: The number of sets so far, and of Hessians.
     """
 
     level: Array
@@ -122,8 +122,8 @@ def replanned(
     wanted = jnp.where(explores, room - inside // 2, jnp.minimum(needed, room))
     capacities = np.array([robust.capacity for _, robust in pairs], np.int32)
     rung = jnp.sum(capacities[:-1] < wanted + wanted // 16, dtype=jnp.int32)
-    # The robust form pays once a digit takes as many gradient steps as its Gram matrix costs.
-    limits = np.maximum(capacities / settings.PRODUCTS_PER_READ, settings.LEAST_DECADE)
+    # The robust form pays once a digit takes as many gradient steps as its matrices cost.
+    limits = np.maximum(capacities / settings.ENTRIES_PER_DECADE, settings.LEAST_DECADE)
     is_last = np.array([cheap == robust for cheap, robust in pairs])
     limit = jnp.asarray(np.where(is_last, settings.DECADE, limits), dtype)[rung]
     level, last = 2 * rung + ((decade > limit) | explores).astype(jnp.int32), 2 * len(pairs) - 1
@@ -157,6 +157,6 @@ def replanned(
         jnp.where(is_complete, settings.FORCING, early).astype(dtype),
         limit,
         plan.refines,
-        plan.version + is_new.astype(jnp.int32),
+        plan.version,
     )
     return found, is_new

@@ -7,21 +7,36 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression.terms import roles
+from jadmm.default.regression.terms import Terms, roles
 from jadmm.operators.columns import chunk_counts, columns, summed_columns
-from jadmm.operators.dense import Dense, Matrix, in_single
+from jadmm.operators.dense import SINGLE_SIZES, Dense, Matrix, in_single
 from jadmm.operators.intercept import Centered
 from jadmm.problems import Composite
 from jadmm.utils.prefix import positions, running_sum
-from jadmm.utils.pytree import Pytree
+from jadmm.utils.pytree import Pytree, positive
 
 
 class Level(NamedTuple):
-    """A small problem's size; whether its Hessian is multiplied out; and whether it is factored."""
+    """A small problem's size and form.
+
+    Attributes:
+        has_gram: Whether its Hessian is multiplied out.
+        polishes: Whether that is factored too.
+        is_whole: Whether it has all of the columns.
+    """
 
     capacity: int
     has_gram: bool
     polishes: bool = False
+    is_whole: bool = False
+
+    def for_matrices(self) -> "Level":
+        """A level with the same `Reduction`, so that both share its program."""
+        return self._replace(polishes=self.polishes and self.capacity**2 >= SINGLE_SIZES[0])
+
+    def for_vectors(self) -> "Level":
+        """Likewise for the stages that do not read the Hessian."""
+        return self._replace(has_gram=self.has_gram and self.is_whole, polishes=False)
 
 
 def stored(design: Any) -> Any:
@@ -33,29 +48,31 @@ def has_runs(problem: Composite) -> bool:
     return "jumps" in (roles(problem) or ())
 
 
-def levels(problem: Composite) -> list[tuple[Level, Level]]:
+def levels(problem: Composite, is_sweep: bool = False) -> list[tuple[Level, Level]]:
     """For each capacity, smallest first: the cheap form, and the one for ill-conditioned sets."""
     design = problem.loss.design_operator
     (rows, size), is_dense = design.shape, isinstance(design, Dense)
     if size <= settings.WHOLE_GRAM:
-        return [(Level(size, True, True),) * 2]
-    subset = max(settings.SPARSE_CAPACITY, size // 8)
+        return [(Level(size, True, True, True),) * 2]
+    subset = max(min(settings.SPARSE_CAPACITY, size // 2), size // 8)
     capacities = [
         k
         for k in settings.CAPACITIES[has_runs(problem) :]
         if 3 * k <= 2 * size and k * rows <= settings.MAX_COLUMNS
     ]
-    has_subset = not is_dense and not has_runs(problem) and 2 * subset <= size
+    has_subset = not is_dense and not has_runs(problem)
     # A search soon needs Newton steps, and would then have compiled the cheap form for nothing.
     searches = not all(term.penalty.convex for term in problem.terms)
 
     def forms(k: int) -> tuple[Level, Level]:
         if is_dense or has_runs(problem):
-            cheap = Level(k, k <= settings.WHOLE_GRAM)
+            # The weights of a sweep share a Gram matrix, so it need only be the smaller to read.
+            cheap = Level(k, k <= settings.WHOLE_GRAM or (is_sweep and k < min(1.5 * rows, size)))
         else:
             cheap = Level(max(k, subset) if has_subset and k < size else size, False)
         robust = Level(k, True, True) if k <= settings.CAPACITIES[-1] else cheap
         skips = searches and k <= settings.SEARCH_GRAM and (is_dense or has_runs(problem))
+        cheap, robust = (form._replace(is_whole=form.capacity == size) for form in (cheap, robust))
         return robust if skips else cheap, robust
 
     beyond = [(Level(subset, False),) * 2] * (has_subset and subset > max(capacities, default=0))
@@ -79,6 +96,21 @@ class Reduction(Pytree):
     design: Matrix | None
     hessian: Any
 
+    def loss_on(self, loss: Any, level: Level) -> Any:
+        """The loss as a function of u; None if the Gram matrix says all."""
+        if loss.quadratic and level.has_gram:
+            return None
+        return loss.replace(
+            design=self.design or loss.design, centering=None, shape=self.counts.shape
+        )
+
+    def without_hessian(self) -> "Reduction":
+        return self.replace(hessian=None)
+
+    def terms_on(self, terms: Terms) -> Terms:
+        """The terms as functions of u."""
+        return terms if self.index is None else terms.at(self.index, positive(self.counts))
+
     def pick(self, x: Array) -> Array:
         """The u of an x that has the set's zeros or ties."""
         return x if self.index is None else jnp.where(self.counts > 0, x[self.index], 0)
@@ -97,18 +129,28 @@ class Reduction(Pytree):
 
 
 def reduce(
-    problem: Composite, level: Level, ranking: Array, wanted: Array, bends: Array
+    problem: Composite, level: Level, ranking: Array, wanted: Array, anchor: Any
 ) -> Reduction:
     """The problem on the entries, or the starts of runs, that rank highest.
 
     A Gram matrix takes as many as it has room for, and a sparse subset only the `wanted` first.
-    `bends` is the loss's curvature in each prediction.
+    Unless the loss is quadratic, `anchor` holds the point and the damping of its Hessian.
     """
-    design, (capacity, has_gram, _) = problem.loss.design_operator, level
+    loss: Any = problem.loss
+    design, capacity, has_gram = loss.design, level.capacity, level.has_gram
     size, ones = design.shape[1], jnp.ones(capacity, problem.dtype)
-    if capacity == size:
-        hessian = design.column_gram(bends) if has_gram else in_single(design)
-        return Reduction(None, None, ones, None, hessian)
+
+    def with_hessian(small: Reduction) -> Reduction:
+        matrix = small.design or design
+        if not has_gram:
+            return small.replace(hessian=in_single(matrix))
+        prediction = anchor and matrix.apply(small.pick(anchor[0]))
+        bends = bends_at(loss, prediction, anchor and anchor[1])
+        gram = Dense(matrix.column_gram(bends))
+        return small.replace(hessian=gram if level.polishes else in_single(gram) or gram)
+
+    if level.is_whole:
+        return with_hessian(Reduction(None, None, ones, None, None))
     best = jax.lax.top_k(ranking, capacity)[1]
     rank = jnp.full(size, capacity, jnp.int32).at[best].set(jnp.arange(capacity, dtype=jnp.int32))
     index, labels, counts = positions(rank < capacity, capacity), None, ones
@@ -125,9 +167,17 @@ def reduce(
             jnp.full(size, capacity, jnp.int32).at[index].set(jnp.arange(capacity, dtype=jnp.int32))
         )
         small = summed_columns(design, place if labels is None else labels, capacity)
-    return Reduction(
-        index, labels, counts, small, small.column_gram(bends) if has_gram else in_single(small)
-    )
+    return with_hessian(Reduction(index, labels, counts, small, None))
+
+
+def bends_at(loss: Any, prediction: Array | None, damping: Any) -> Array:
+    """The loss's curvature in each prediction, kept from zero where it is flat."""
+    typical = jnp.broadcast_to(loss.curvature().weight, loss.y.shape)
+    if prediction is None:
+        return typical
+    if not loss.bounded:
+        prediction = jnp.where(loss.weight == 0, 0, prediction)
+    return loss.weight * loss.pointwise.bend(prediction, loss.y) + damping * typical
 
 
 def _sparse_subset(design: Any, index: Array, used: Array) -> Matrix:

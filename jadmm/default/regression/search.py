@@ -19,7 +19,6 @@ from jadmm.default.regression.polish import Point
 from jadmm.default.regression.reduction import has_runs
 from jadmm.default.regression.terms import roles
 from jadmm.linalg.dense import dense
-from jadmm.operators.gram import Gram
 from jadmm.problems import Composite
 from jadmm.utils import loops
 
@@ -78,13 +77,13 @@ def scaled(problem: Composite, factor: Array) -> Composite:
 def explore(model: Model, point: Point, first: Array) -> Array:
     """Runs ADMM from a stationary point of the model, with β growing from `first` curvatures."""
     terms, counts, jumps = model.terms, model.terms.counts, model.terms.jumps
-    hessian = model.hessian
-    assert jumps is not None and not isinstance(hessian, Gram)
+    hessian = model.hessian.array
+    assert jumps is not None
     unit, linked = jnp.mean(model.curvature / counts), (jumps.w > 0).astype(counts.dtype)
     ridge = 0 * counts if terms.ridge is None else 2 * counts * terms.ridge
     chain = jnp.diag(jnp.pad(linked, (0, 1)) + jnp.pad(linked, (1, 0)))
     coupling = chain - jnp.diag(linked, 1) - jnp.diag(linked, -1) + jnp.diag(counts)
-    pull = model.times(point.x) - point.gradient
+    pull = hessian @ point.x - point.gradient
 
     def one_round(k: Array, carry: tuple) -> tuple:
         share = k.astype(first.dtype) / (settings.RUN_ROUNDS - 1)

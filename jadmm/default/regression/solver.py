@@ -13,8 +13,10 @@ from jadmm.default.regression.reduction import Level, Reduction, has_runs, level
 from jadmm.default.regression.subproblem import (
     Fit,
     Outcome,
-    bends_at,
+    Task,
     fit_at,
+    moved,
+    predicted,
     solve_on,
 )
 from jadmm.default.regression.terms import roles, terms_of, weight
@@ -27,7 +29,7 @@ from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.control import switch, when
-from jadmm.utils.pytree import Pytree, Tree, epsilon, where
+from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, where
 
 
 class SearchState(Pytree):
@@ -59,8 +61,9 @@ class WorkingSetsState(Pytree):
         is_fresh: Whether the terms are new.
         is_planned: Whether `plan` is for these terms and this x.
         last: The last small solve, whose `fit` is at x.
-        bends: The curvature in each prediction that the Gram matrix is formed from.
-        damping: The share of the typical curvature that is added to it.
+        chosen: The entries that were in its set.
+        damping: The share of the typical curvature that is added to the loss's.
+        anchor: The point and the damping of the Gram matrix, unless the loss is quadratic.
         passes: The number of full gradients taken, or expected.
         record: The least residual and objective that counted as progress.
         waited: The steps since then.
@@ -70,9 +73,10 @@ class WorkingSetsState(Pytree):
     is_fresh: Array
     is_planned: Array
     last: Outcome
+    chosen: Array
     plan: Plan
-    bends: Array
     damping: Array
+    anchor: tuple[Array, Array] | None
     passes: Array
     record: tuple[Array, Array]
     waited: Array
@@ -107,59 +111,82 @@ class WorkingSets(Solver):
         if x0 is not None:
             return super().init(problem, x0, key)
         state, (value, gradient, _) = problem.initial_state(), start_values(problem.loss)
-        prediction = None if problem.loss.quadratic else jnp.zeros_like(problem.loss.y)
-        return self._started(problem, state, Fit(state.x, value, gradient, prediction))
+        return self._started(problem, state, Fit(state.x, value, gradient))
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        design = problem.loss.design_operator
-        fit = fit_at(problem.loss, design, state.x, design.apply(state.x))
-        return self._started(problem, state, fit)
+        return self._started(problem, state, moved(None, state.x, None, problem.loss))
 
     def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
-        design, no = problem.loss.design_operator, jnp.asarray(False)
-        fit = fit_at(problem.loss, design, x, design.apply(x))
+        fit, no = moved(None, x, None, problem.loss), jnp.asarray(False)
         last = state.memory.last._replace(fit=fit, failed=no)
         memory = state.memory.replace(last=last, is_planned=no)
         return state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
 
     def _started(self, problem: Any, state: State, fit: Fit) -> State:
         zero, count, no = jnp.zeros_like(fit.value), 0 * state.count, jnp.asarray(False)
-        last, found = Outcome(fit, jnp.zeros(len(fit.x), bool), zero, ~no, zero + 1, no, no), None
-        plan = Plan(count - 1, jnp.zeros(len(fit.x), jnp.float32), count, zero, zero, no, count)
+        last, found = Outcome(fit, zero, ~no, zero + 1, no), None
+        plan = Plan(
+            count - 1,
+            jnp.zeros(len(fit.x), jnp.float32),
+            count,
+            zero,
+            zero,
+            no,
+            jnp.stack([count, count]),
+        )
         if not all(term.penalty.convex for term in problem.terms):
             found = SearchState(no, count, count, zero + 1, fit, fit, state.multiplier, zero)
-        bends, damping = jnp.zeros_like(problem.loss.y), zero + settings.DAMPING
+        chosen, damping = jnp.zeros(len(fit.x), bool), zero + settings.DAMPING
+        anchor = None if problem.loss.quadratic else (fit.x, damping)
         progress = (zero, zero), count, count + NEVER
         memory = WorkingSetsState(
-            zero + self.goal, ~no, no, last, plan, bends, damping, count, *progress, found
+            zero + self.goal, ~no, no, last, chosen, plan, damping, anchor, count, *progress, found
         )
         return state.replace(memory=memory)
 
     def reduced(self, problem: Composite, state: State, level: Level) -> Reduction:
         """The first stage of a step. It changes only with the plan's version."""
         plan = state.memory.plan
-        return reduce(problem, level, plan.ranking, plan.wanted, state.memory.bends)
+        return reduce(problem, level, plan.ranking, plan.wanted, state.memory.anchor)
 
-    def solved(self, problem: Composite, state: State, level: Level, small: Reduction) -> Outcome:
-        """The second stage."""
+    def posed(self, problem: Composite, state: State, small: Reduction, level: Level) -> Task:
+        """The second stage. The third is `solve_on`."""
         memory, (posed, leg), beta = state.memory, _posed(problem, state), None
+        fit, plan, units, loss = memory.last.fit, memory.plan, state.units, problem.loss
         if memory.search is not None and has_runs(problem):
             beta = jnp.where(memory.search.age == 0, leg.beta, 0)
-        arguments = terms_of(posed, leg.concavity), state.units, memory.last.fit, memory.plan
         goal = jnp.where(self.is_searching(state), settings.DESCENT_RESIDUAL, memory.goal)
         goal = settings.GOAL_MARGIN * jnp.minimum(goal, state.dual_residual / 2)
-        found = solve_on(problem.loss, *arguments, goal, memory.damping, beta, level, small)
-        if has_runs(problem) and small.index is None and not level.has_gram:
-            # Slow steps on all entries leave many short runs, which a working set would inherit.
-            is_first = (memory.last.decade == 0) & jnp.all(state.x == 0)
-            is_undone = found.failed & (memory.plan.decade != settings.DECADE) & is_first
-            found = found._replace(
-                fit=where(is_undone, memory.last.fit, found.fit), counts=~is_undone
-            )
-        return found
+        noise = 8 * epsilon(goal) * units.floor / floor_share(goal)
+        enough = jnp.maximum(noise, goal * (units.size(fit.gradient) + units.floor))
+        if loss.quadratic and level.is_whole and level.has_gram:
+            # Gradients from the Gram matrix err by ε‖XᵀX‖‖x‖. Near that level, go back to X.
+            fit = when(plan.refines, lambda fit: moved(None, fit.x, None, loss), fit)
+        is_tall = level.capacity <= loss.design_operator.shape[0]
+        return Task(
+            small.terms_on(terms_of(posed, leg.concavity)),
+            Fit(small.pick(fit.x), fit.value, small.pull(fit.gradient)),
+            positive(small.pull(units.curvature)),
+            jnp.int32(settings.ROUNDS if is_tall else settings.FEW_ROUNDS),
+            enough,
+            plan.share,
+            plan.decade,
+            memory.damping,
+            beta,
+        )
 
-    def finished(self, problem: Composite, state: State, found: Outcome) -> State:
-        """The third stage. Given the last outcome again, it only plans."""
+    def finished(self, problem: Composite, state: State, found: Outcome, chosen: Array) -> State:
+        """The last stage, after `lifted`. A state that is not planned is only planned."""
+        counts = state.memory.is_planned
+        if has_runs(problem) and problem.convex:
+            # Slow steps on all entries leave many short runs, which a working set would inherit.
+            last, decade = state.memory.last, state.memory.plan.decade
+            is_first = (last.decade == 0) & jnp.all(state.x == 0) & jnp.all(chosen)
+            is_undone = (found.decade > 0) & (decade != settings.DECADE) & is_first
+            found, counts = (
+                found._replace(fit=where(is_undone, last.fit, found.fit)),
+                counts & ~is_undone,
+            )
         old, x, is_fresh = state.memory, found.fit.x, state.memory.is_fresh
         damping = jnp.where(found.length == 1, old.damping / 10, 4 * old.damping / found.length)
         # Other weights may be better conditioned, so the memory of slow steps fades.
@@ -170,11 +197,12 @@ class WorkingSets(Solver):
             is_fresh=jnp.asarray(False),
             is_planned=jnp.asarray(True),
             last=found._replace(decade=decade),
+            chosen=chosen,
             damping=jnp.clip(damping, settings.DAMPING / 100, 1),
             passes=old.passes + 1,
             search=old.search and _aged(problem, old.search, found.fit, is_fresh),
         )
-        count = state.count + (old.is_planned & found.counts).astype(jnp.int32)
+        count = state.count + counts.astype(jnp.int32)
         state = _planned(problem, state.replace(x=x, count=count, memory=memory))
 
         memory, objective = state.memory, found.fit.value + problem.penalty(x)
@@ -198,8 +226,12 @@ class WorkingSets(Solver):
         return loops.while_loop(lambda new: new.count == state.count, stages, state)
 
     def _stages(self, problem: Composite, state: State) -> State:
-        def at(level: Level) -> Outcome:
-            return self.solved(problem, state, level, self.reduced(problem, state, level))
+        def at(level: Level) -> tuple[Outcome, Array]:
+            small = self.reduced(problem, state, level)
+            task = self.posed(problem, state, small, level)
+            found = solve_on(task, small.hessian, small.loss_on(problem.loss, level), level)
+            fit, chosen = lifted(problem.loss, small, found.fit, level)
+            return found._replace(fit=fit), chosen
 
         # A traced program holds every branch. So it takes only each second capacity, and the
         # robust form wherever the cheap one would save it nothing but compilation.
@@ -210,10 +242,9 @@ class WorkingSets(Solver):
         branch = jnp.asarray([kept.index(level) + 1 for level in serves], jnp.int32)
         branch = jnp.where(state.memory.is_planned, branch[state.memory.plan.level], 0)
         stages: list[Any] = [functools.partial(at, level) for level in kept]
-        found = switch(branch, [lambda: state.memory.last, *stages])
-        return self.finished(
-            problem, state, where(state.memory.is_planned, found, state.memory.last)
-        )
+        last = state.memory.last, state.memory.chosen
+        found = switch(branch, [lambda: last, *stages])
+        return self.finished(problem, state, *where(state.memory.is_planned, found, last))
 
     def is_searching(self, state: State) -> Array:
         return jnp.asarray(False) if state.memory.search is None else state.memory.search.goes_on
@@ -232,6 +263,18 @@ class WorkingSets(Solver):
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=500, check_every=250)
+
+
+def lifted(loss: Any, small: Reduction, fit: Fit, level: Level) -> tuple[Fit, Array]:
+    """The fourth stage: a small solve's end with the full gradient, and the entries in its set."""
+    size = loss.design.shape[1]
+    chosen = jnp.ones(size, bool)
+    if not level.is_whole:
+        chosen = jnp.zeros(size, bool).at[small.index].set(small.counts > 0)
+    elif level.has_gram or not loss.quadratic:
+        return fit, chosen
+    prediction = predicted(loss, small.design or loss.design, fit.x)
+    return fit_at(loss, small.expand(fit.x, size), prediction), chosen
 
 
 def _aged(problem: Composite, old: SearchState, fit: Fit, is_fresh: Array) -> SearchState:
@@ -282,20 +325,20 @@ def _planned(problem: Composite, state: State) -> State:
         explores = (state.memory.search.age == 0) & (_posed(problem, state)[1].beta > 0)
     memory, last, units = state.memory, state.memory.last, state.units
     plan, is_new = planning.replanned(
-        problem, memory.plan, scores, last.chosen, last.decade, memory.passes, explores
+        problem, memory.plan, scores, memory.chosen, last.decade, memory.passes, explores
     )
-    residual = state.dual_residual * (units.size(last.fit.gradient) + units.floor)
+    residual = jnp.maximum(state.dual_residual, memory.goal)
+    residual *= units.size(last.fit.gradient) + units.floor
     size = units.size(units.curvature * state.x) + units.floor / floor_share(state.x)
-    has_gram = jnp.asarray([level.has_gram for pair in levels(problem) for level in pair])
     plan = plan.replace(
         refines=residual < epsilon(residual) ** 0.75 * size,
-        version=plan.version + (last.stale & has_gram[plan.level]).astype(jnp.int32),
+        version=plan.version + jnp.stack([is_new, is_new | last.stale]).astype(jnp.int32),
     )
-    bends = bends_at(problem.loss, last.fit.prediction, memory.damping)
     memory = memory.replace(
         last=last._replace(stale=jnp.asarray(False)),
         plan=plan,
-        bends=jnp.where(is_new | last.stale, bends, memory.bends),
+        anchor=memory.anchor
+        and where(is_new | last.stale, (state.x, memory.damping), memory.anchor),
     )
     zero = jnp.zeros_like(residual)
     return state.replace(z=problem.split(state.x), primal_residual=zero, memory=memory)

@@ -1,0 +1,54 @@
+"""The default solver works on rows padded to a ladder of sizes, so that they share its programs."""
+
+from typing import Any
+
+import jax
+
+from jadmm.losses.linear import LinearModel
+from jadmm.losses.padding import padded_data, padded_rows
+from jadmm.problems import Composite, Problem
+from jadmm.solution import Solution
+from jadmm.solving.request import Request
+from jadmm.utils.padding import leading, lengthened
+
+
+def padded_problem(problem: Any) -> Any:
+    """The same problem, with rows of weight zero if it is a linear model of a stored matrix."""
+    if not _has_rows(problem):
+        return problem
+    loss = problem.loss
+    design, y, weight = padded_data(loss.design, loss.y, loss.weight)
+    return problem.replace(loss=loss.replace(design=design, y=y, weight=weight))
+
+
+def padded(request: Request) -> Request:
+    """A named solver keeps the user's rows, which its state and its samples refer to."""
+    if request.solver is not None or not _has_rows(request.problem):
+        return request
+    problem, init = padded_problem(request.problem), request.init
+    if isinstance(init, Solution) and not problem.loss.smooth:
+        init = init.replace(
+            multiplier=_padded_multiplier(init.multiplier, request.problem, problem)
+        )
+    return request.replace(problem=problem, init=init)
+
+
+def trimmed(solution: Solution, request: Request) -> Solution:
+    """The solution of `padded(request)`, whose multiplier of a nonsmooth loss has all the rows."""
+    problem: Any = request.problem
+    if request.solver is not None or not _has_rows(problem) or problem.loss.smooth:
+        return solution
+    *others, last = solution.multiplier
+    return solution.replace(multiplier=(*others, leading(last, len(problem.loss.y))))
+
+
+def _has_rows(problem: Problem) -> bool:
+    loss: Any = problem.loss if type(problem) is Composite else None
+    return type(loss) is LinearModel and padded_rows(loss.design) is not None
+
+
+def _padded_multiplier(multiplier: Any, problem: Any, longer: Any) -> Any:
+    parts = jax.tree.leaves(multiplier)
+    if not parts or parts[-1].shape != problem.loss.y.shape:
+        return None
+    return (*parts[:-1], lengthened(parts[-1], len(longer.loss.y)))
