@@ -179,7 +179,9 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
     if not simple or not _has_convex_models(problem):
         return None, 0
     design = loss.design if isinstance(loss, LinearModel) else None
-    if isinstance(design, Dense) and design.shape[0] < like.size and _has_dual(problem):
+    # Padding can add half as many rows again to a small design.
+    rows = max(like.size, min(1.5 * like.size, settings.CHEAP_ORDER))
+    if isinstance(design, Dense) and design.shape[0] < rows and _has_dual(problem):
         return Method(DualNewton(), settings.NEWTON_STEPS, True), design.shape[0]
     order = like.size
     if design is not None and all(penalty.entrywise for penalty in penalties):

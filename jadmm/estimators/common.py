@@ -96,12 +96,6 @@ class ScoresSeenRows:
         return super().score(*without_masks(X, y, sample_weight))  # type: ignore[misc]
 
 
-def bucket(size: int) -> int:
-    """Rounds up by at most an eighth, so that the folds of one data set share a program."""
-    step = 2 ** max(size.bit_length() - 4, 3)
-    return -(-size // step) * step
-
-
 def fitter(estimator: Any, is_small: bool, dtype: Any) -> Fitter:
     """The estimator's options for `solve`."""
     tol = estimator.tol

@@ -57,12 +57,10 @@ class FusedModel(BaseEstimator):
         one_of("loss", self.loss, *self._losses)
         penalty, (rows, columns) = common.named_penalty(self.penalty, self.concavity), X.shape
         is_small = rows <= common.SMALL_ROWS and columns <= common.SMALL_COLUMNS
-        if is_small and scipy.sparse.issparse(X):
-            X = X.toarray()
-        if not scipy.sparse.issparse(X):  # A sparse layout follows its entries, whatever its shape.
-            # The padding repeats real rows, at a weight of zero.
-            index = np.arange(common.SMALL_ROWS if is_small else common.bucket(rows)) % rows
-            X, targets = X[index], [target[index] for target in targets]
+        if is_small:  # The padding repeats real rows, at a weight of zero.
+            index = np.arange(common.SMALL_ROWS) % rows
+            X = (X.toarray() if scipy.sparse.issparse(X) else X)[index]
+            targets = [target[index] for target in targets]
             weight = np.pad(weight, (0, len(index) - rows))
         if is_small and isinstance(self.structure, str | None):
             X = np.pad(X, ((0, 0), (0, common.SMALL_COLUMNS - columns)))

@@ -30,6 +30,7 @@ from jadmm.operators.conversion import to_scipy
 from jadmm.problems import Composite, composite
 from jadmm.state import Budget
 from jadmm.utils.masks import refuse_masked
+from jadmm.utils.padding import rung
 from jadmm.utils.pytree import Shape
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
@@ -154,7 +155,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         means = np.bincount(place, (weight * y)[weight > 0]) / total
 
         is_small = len(points) <= common.SMALL_ROWS
-        size = common.SMALL_ROWS if is_small else common.bucket(len(points))
+        size = common.SMALL_ROWS if is_small else rung(len(points), 64)
         with jax.enable_x64(True):
             if self.order < 2:
                 level, problem = 0.0, self._problem(_spaced(points, size), means, total)

@@ -12,9 +12,11 @@ from jax import Array
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, Solution, Status
 from jadmm.solving.dispatch import fulfil
+from jadmm.solving.padding import padded_problem, trimmed
 from jadmm.solving.request import make_request
 from jadmm.solving.starting import warm_start
 from jadmm.state import Solver
+from jadmm.utils.checks import is_concrete
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, where
 
@@ -42,15 +44,20 @@ class Fitter(NamedTuple):
         return _next_start(start, warm_start(solution), solution.status), solution
 
 
-@Program
 def _next_start(old: Solution, new: Solution, status: Array) -> Solution:
     """A failed solve must not spoil those after it."""
+    if is_concrete(status):
+        return new if np.asarray(status) <= Status.STALLED else old
     return where(status <= Status.STALLED.value, new, old)
 
 
-@Program
 def cold_start(problem: Problem) -> Solution:
     """The default start in the form of a warm one, so that a sweep compiles one program."""
+    return trimmed(_cold_start(padded_problem(problem)), problem)
+
+
+@Program
+def _cold_start(problem: Problem) -> Solution:
     state = problem.initial_state()
     return as_start(problem, state.x, state.multiplier)
 

@@ -3,15 +3,14 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jadmm.losses.linear import LinearModel
-from jadmm.operators.base import along_rows
 from jadmm.problems import Composite, Problem
 from jadmm.utils.checks import as_indices, as_size, in_range, require
-from jadmm.utils.programs import Program
+from jadmm.utils.padding import namespace
 
 
 class Fold(NamedTuple):
@@ -78,11 +77,8 @@ def _dealt(count: int, loss: LinearModel, rows: np.ndarray) -> list[Fold]:
 def restricted(problem: Any, counts: Any) -> Composite:
     """The problem on the counted rows, whose weights grow to keep their total."""
     loss = problem.loss
-    return problem.replace(loss=loss.replace(weight=_reweighted(loss.weight, loss.y, counts)))
-
-
-@Program
-def _reweighted(weight: Array, y: Array, counts: Array) -> Array:
-    weight = jnp.broadcast_to(weight, y.shape)
-    kept = along_rows(counts.astype(y.dtype), y) * weight
-    return kept * (jnp.sum(weight) / jnp.sum(kept))
+    xp, shape = namespace(loss.weight, counts), loss.y.shape
+    weight = xp.broadcast_to(xp.asarray(loss.weight), shape)
+    kept = xp.asarray(counts, weight.dtype).reshape(-1, *[1] * (len(shape) - 1)) * weight
+    weight = jax.device_put(kept * (xp.sum(weight) / xp.sum(kept)))
+    return problem.replace(loss=loss.replace(weight=weight))

@@ -10,7 +10,8 @@ from jax import Array
 
 from jadmm.problems import Composite
 from jadmm.selection.fitting import Build, Fitter, built, cold_start
-from jadmm.solution import ConvergenceWarning, Solution, Status
+from jadmm.solution import ConvergenceWarning, Status
+from jadmm.solving.padding import padded_problem
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
 from jadmm.utils.programs import Program, is_eager
@@ -73,7 +74,7 @@ def is_count(weights: Any) -> bool:
 
 def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
     """The zeroing weight, and the statuses of any failures among the solves that bracket it."""
-    problem = built(build, 1.0)
+    problem: Any = built(build, 1.0)
     if not isinstance(problem, Composite) or not is_eager((problem, fit)):
         raise ValueError(
             "an automatic grid needs a composite problem, outside jit, vmap and grad; "
@@ -81,14 +82,16 @@ def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
         )
     # The weights tried are powers of SPACING, so the answer does not depend on the first guess.
     # For a lasso that guess is the answer, and one more solve confirms it.
-    guess = math.ceil(math.log(float(_steepest_slope(problem)) or 1.0, SPACING))
+    guess = math.ceil(math.log(float(_steepest_slope(padded_problem(problem))) or 1.0, SPACING))
     start, power, stride = cold_start(problem), guess, 1
     low, high = -math.inf, math.inf
     ends: dict[bool, Status] = {}
     while high - low > 1:
         problem = build(SPACING**power)
         following, solution = fit.advance(problem, start)
-        is_zeroed = bool(_is_zeroed(problem, build(2 * SPACING**power), solution))
+        point = solution.x, solution.intercept, solution.multiplier[: len(problem.terms)]
+        doubled: Any = build(2 * SPACING**power)
+        is_zeroed = bool(_is_zeroed(padded_problem(problem), doubled.terms, *point))
         ends[is_zeroed] = Status(int(solution.status))
         failures: list[Status] = [status for status in ends.values() if status != Status.CONVERGED]
         if is_zeroed:
@@ -114,12 +117,12 @@ def _steepest_slope(problem: Composite) -> Array:
 
 
 @Program
-def _is_zeroed(problem: Composite, doubled: Composite, solution: Solution) -> Array:
+def _is_zeroed(problem: Composite, doubled: tuple, x: Any, intercept: Any, duals: tuple) -> Array:
     """Whether doubling the weight leaves each term as it is, at F x or at its exact copy z."""
     state = problem.initial_state()
-    images = problem.split(problem.pack(solution.x, solution.intercept))
+    images = problem.split(problem.pack(x, intercept))
     zeroed = jnp.asarray(True)
-    parts = problem.terms, doubled.terms, images, solution.multiplier, state.units.steps
+    parts = problem.terms, doubled, images, duals, state.units.steps
     for term, heavier, image, dual, step in zip(*parts, strict=False):
         same = term.penalty.value(image) == heavier.penalty.value(image)
         if term.operator.links(problem.penalized(state.x)) is None:  # Then F x is not exact.

@@ -19,7 +19,9 @@ from jadmm.selection import sweeps
 from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
 from jadmm.selection.folds import Fold, restricted
 from jadmm.solution import Solution
+from jadmm.solving.padding import padded_problem
 from jadmm.solving.progress import counted
+from jadmm.utils.padding import leading
 from jadmm.utils.programs import Program
 
 COPIES = 4  # Of the solver's state and of its largest array, live at once in a lane.
@@ -122,8 +124,12 @@ def _is_traceable(build: Build, grids: Sequence[np.ndarray]) -> bool:
     return True
 
 
-@Program
 def _predict(problem: Any, x: Array, intercept: Array | None) -> Array:
+    return leading(_applied(padded_problem(problem), x, intercept), len(problem.loss.y))
+
+
+@Program
+def _applied(problem: Any, x: Array, intercept: Array | None) -> Array:
     return problem.loss.design.apply(problem.pack(x, intercept))
 
 

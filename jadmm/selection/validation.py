@@ -18,6 +18,7 @@ from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
+from jadmm.utils.padding import lengthened, rung
 from jadmm.utils.programs import Program, is_eager
 from jadmm.utils.pytree import Pytree, static
 
@@ -216,7 +217,8 @@ def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray],
     def scorer(predicted: np.ndarray, rows: np.ndarray) -> float:
         rows = rows[row_weight[rows] > 0]
         if score is None:
-            values = np.asarray(_losses(loss.pointwise, predicted, loss.y))
+            pair = (lengthened(a, rung(len(y)), None) for a in (predicted, loss.y))
+            values = np.asarray(_losses(loss.pointwise, *pair))
             return float(np.average(values[rows], weights=weight[rows]))
         options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
         return float(score(y[rows] + level, predicted[rows] + level, **options))

@@ -27,13 +27,13 @@ def fulfil(request: Request, show: bool = False) -> Solution:
     if show:
         progress.tqdm()  # If it is missing, fail here and not inside a callback.
     if is_eager(request):
-        return trimmed(eager.solve(padded(request), show)[0], request)
+        return trimmed(eager.solve(padded(request), show)[0], request.problem)
     longer = padded(request)
     if not show and (found := _lane_by_lane(longer)) is not None:
-        return trimmed(running.differentiable(longer.problem, *found), request)
+        return trimmed(running.differentiable(longer.problem, *found), request.problem)
     if longer is not request and _is_wasted(longer, request):
         longer = request.replace(signed=longer.problem)
-    return trimmed(running.solve_traced(longer, effort=Effort(), show=show), request)
+    return trimmed(running.solve_traced(longer, effort=Effort(), show=show), request.problem)
 
 
 def _is_wasted(longer: Request, request: Request) -> bool:

@@ -33,10 +33,9 @@ def padded(request: Request) -> Request:
     return request.replace(problem=problem, init=init)
 
 
-def trimmed(solution: Solution, request: Request) -> Solution:
-    """The solution of `padded(request)`, whose multiplier of a nonsmooth loss has all the rows."""
-    problem: Any = request.problem
-    if request.solver is not None or not _has_rows(problem) or problem.loss.smooth:
+def trimmed(solution: Solution, problem: Any) -> Solution:
+    """The solution with the problem's own rows in the multiplier of a nonsmooth loss."""
+    if not _has_rows(problem) or problem.loss.smooth:
         return solution
     *others, last = solution.multiplier
     return solution.replace(multiplier=(*others, leading(last, len(problem.loss.y))))

@@ -26,7 +26,7 @@ def rung(length: int, width: int = 1) -> int:
     if not 0 < length * width <= MOST_ENTRIES:
         return length
     base = 1 << max((length - 1).bit_length() - 1, 0)  # The same throughout an octave.
-    most = max(base / SHARE, min(FREE_ENTRIES / width, max(base / 2, 64)), 1)
+    most = max(base / SHARE, min(FREE_ENTRIES / width, max(base / 2, 16)), 1)
     step = 1 << int(math.log2(most))
     return -(-length // step) * step
 
