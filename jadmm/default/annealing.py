@@ -2,7 +2,8 @@
 
 Two runs of linearised ADMM leave from the lowest point so far, which needs few steps, and factor
 nothing. They only propose starts, so float32 products serve. Correlated columns slow them, so
-where a few factors are affordable one run of exact ADMM from zero goes first.
+where a few factors are affordable one run of exact ADMM from zero goes first. On many
+rows the runs see only a quadratic model of the loss, and so never read the data.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from jax import Array
 from jadmm.algorithms.ladmm import ladmm
 from jadmm.default import settings
 from jadmm.default.multistart import MultiStart, blank, steered
+from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.dense import in_single
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
@@ -30,15 +32,25 @@ class Annealing(MultiStart):
 
     descent_steps = 30
     digits = 0.28
+    least_residual = settings.DESCENT_RESIDUAL
 
     def _explore(self, problem: Composite, state: State, index: Array) -> State:
-        start = blank(problem, state)
+        start, model = blank(problem, state), _local_model(problem, state)
         run = start.replace(x=state.x, z=state.z, multiplier=state.multiplier)
         if (exact := self.exact) is not None:
             index = index - 1
-            run = when(index < 0, lambda _: _doubling(exact, problem, start), run)
-        run = when(index >= 0, lambda run: _cooling(self.explorer, problem, run, index), run)
-        return self._restart(problem, run)
+            run = when(index < 0, lambda _: _doubling(exact, model, start), run)
+        run = when(index >= 0, lambda run: _cooling(self.explorer, model, run, index), run)
+        new = self._restart(problem, run)
+        return new.replace(memory=new.memory.replace(gram=state.memory.gram))
+
+
+def _local_model(problem: Composite, state: State) -> Composite:
+    """The problem with its loss to second order at x, if the descent has multiplied that out."""
+    if (memory := state.memory).gram is None:
+        return problem
+    parts = memory.gram, state.x, memory.value, memory.gradient
+    return problem.replace(loss=Quadratic(*parts, intercept=problem.loss.has_intercept))
 
 
 def _doubling(solver: Solver, problem: Composite, start: State) -> State:

@@ -14,6 +14,7 @@ from jadmm.default.annealing import annealing
 from jadmm.default.multistart import MultiStart, Rescue
 from jadmm.default.newton.dual import DualNewton
 from jadmm.default.newton.multipliers import NewtonMultipliers
+from jadmm.default.newton.samples import Undecided, has_many_samples
 from jadmm.default.newton.successive import Successive, convexified
 from jadmm.default.primal_dual import PrimalDual
 from jadmm.default.regression.reduction import has_runs
@@ -27,6 +28,7 @@ from jadmm.operators.differences import Gradient
 from jadmm.operators.gram import Gram
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
+from jadmm.utils.programs import entries
 from jadmm.wrappers import anderson, spectral
 
 
@@ -38,8 +40,11 @@ class Method(NamedTuple):
     is_newton: bool = False
     decade: int = settings.DECADE
 
-    def on_models(self) -> Successive:
-        return Successive(self.solver, self.steps, isinstance(self.solver, NewtonMultipliers))
+    def on_models(self, problem: Composite | None = None) -> Successive:
+        """Given the problem, it keeps a costly Hessian for as long as that serves."""
+        multiplies = isinstance(self.solver, NewtonMultipliers)
+        lags = multiplies and problem is not None and _has_costly_hessian(problem)
+        return Successive(self.solver, self.steps, multiplies, lags)
 
 
 def for_composite(problem: Composite, tol: Any) -> Solver:
@@ -51,7 +56,7 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
     cheap, robust = _methods(problem)
     if cheap.is_newton:
         is_model = problem.loss.quadratic or not problem.loss.smooth
-        return cheap.solver if is_model else cheap.on_models()
+        return cheap.solver if is_model else cheap.on_models(problem)
     if robust is None:
         return cheap.solver
     return Switch(Watched(cheap.solver, cheap.decade), robust.on_models())
@@ -77,7 +82,7 @@ def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
 def _behind_working_sets(problem: Composite) -> Solver:
     """Newton's method. On a sequence of models its state is small, as an unused one should be."""
     robust: Any = _methods(_majorized(problem))[1]
-    is_small = sum(leaf.size for leaf in jax.tree.leaves(problem)) <= settings.CHEAP_DATA
+    is_small = entries(problem) <= settings.CHEAP_DATA
     return (
         robust.solver
         if is_small and problem.convex and problem.loss.quadratic
@@ -106,7 +111,7 @@ def _for_nonconvex(problem: Composite) -> Solver:
     is_slow |= has_cusp and joint_prox.order(convex) is None  # So is ADMM on rows pinned to zero.
     if robust is not None and is_slow:
         cheap, robust = robust, None
-    is_small = sum(leaf.size for leaf in jax.tree.leaves((problem, z))) <= settings.CHEAP_DATA
+    is_small = entries((problem, z)) <= settings.CHEAP_DATA
     is_exact = problem.loss.quadratic or not problem.loss.smooth or not problem.loss.bounded
     explorer = admm(1.0) if is_exact else ladmm(1.0, metric="bound", lipschitz=1.0)
     # No majorant moves an entry away from a cusp, so there the search must be thorough.
@@ -116,7 +121,8 @@ def _for_nonconvex(problem: Composite) -> Solver:
             cheap.on_models(), explorer, len(settings.FIRST_BETAS) if is_small else 2, False
         )
     else:
-        search = annealing(cheap.on_models(), explorer if _has_cheap_factor(problem) else None)
+        exact = explorer if _has_cheap_factor(problem) else None
+        search = annealing(cheap.on_models(problem), exact)
     if robust is None or cheap.is_newton:
         return search
     return Rescue(search.replace(gives_up=True), search.replace(descent=robust.on_models()))
@@ -144,6 +150,9 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
     newton, order = _newton(problem)
     if newton is not None and order <= settings.CHEAP_ORDER:
         return newton, newton
+    if newton is not None and isinstance(newton.solver, Undecided) and order <= DENSE_CHOICE:
+        is_cheap = order**3 <= settings.ORDER_CUBES * entries(problem.loss.design_operator)
+        return newton if is_cheap else cheap, newton
     if newton is not None and order <= DENSE_CHOICE:
         return cheap, newton
     if newton is not None and _has_dual(problem):
@@ -188,7 +197,14 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
         operators = [design, *(split.operator for split in problem.splits)]
         width = bandwidth([Gram(operator, like) for operator in operators], like)
         order = width if width is not None and width <= MAX_BANDWIDTH else order
-    return Method(NewtonMultipliers(), settings.NEWTON_STEPS, True), order
+    solver = Undecided(NewtonMultipliers()) if has_many_samples(problem) else NewtonMultipliers()
+    return Method(solver, settings.NEWTON_STEPS, True), order
+
+
+def _has_costly_hessian(problem: Composite) -> bool:
+    loss, size = problem.loss, problem.like.size
+    is_matrix = isinstance(loss, LinearModel) and loss.smooth and isinstance(loss.design, Matrix)
+    return is_matrix and size >= settings.LEAST_LAGGED and entries(loss) > settings.CHEAP_DATA
 
 
 def _has_dual(problem: Composite) -> bool:

@@ -60,6 +60,7 @@ class MultiStart(Solver):
     # A start gets this many steps, to bring its residuals to this share of the dtype's digits.
     descent_steps = 100
     digits = 0.45
+    least_residual = 0.0
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         state, count = self.descent.prepare(problem, state, key), state.count
@@ -99,9 +100,8 @@ class MultiStart(Solver):
     def _descend(self, problem: Composite, state: State, steps: Array) -> State:
         def unfinished(new: State) -> Array:
             error = jnp.maximum(new.primal_residual, new.dual_residual)
-            far = (error > epsilon(new.x) ** self.digits) & ~(
-                self.descent.is_spent(new) & self.gives_up
-            )
+            far = error > max(epsilon(new.x) ** self.digits, self.least_residual)
+            far &= ~(self.descent.is_spent(new) & self.gives_up)
             return (new.count == state.count) | (far & (new.count - state.count < steps))
 
         return loops.while_loop(unfinished, lambda s: self.descent.step(problem, s), state)

@@ -54,6 +54,7 @@ DESCENT_STEPS, DESCENT_RESIDUAL = 20, 1e-3  # Objectives then compare to about i
 CONTINUATION = 5  # Weights on the way down: about a halving each, for a typical fit.
 RUN_BETAS = (0.03, 0.1, 0.25)  # The first β of each run of ADMM, in mean curvatures.
 RUN_LAST_BETA = 2.0  # From here on the proximal maps of the usual penalties are continuous.
+RUN_ORDER = 480  # On a larger set these factors would take longer than the rest of the search.
 RUN_ROUNDS, RUN_LENGTH = 6, 30  # A factor for each round costs about as much as its steps.
 
 # The nonconvex search on all of x.
@@ -70,6 +71,8 @@ DOUBLINGS, DOUBLING_LENGTH = 5, 40  # Of β in a large problem's one exact run.
 # the first, whose solution decides the local minimum.
 NEWTON_FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
 TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
+LEAST_LAGGED = 48  # From this order on, a Hessian of many rows costs several gradients.
+SECANT_RATE = 0.5  # A Hessian is kept while it predicts a change of the gradient this well.
 MAX_HALVINGS = 40  # A shorter step is lost in rounding.
 
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
@@ -77,6 +80,13 @@ BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's 
 BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
 LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
+
+# Working sets of samples.
+SAMPLE_SHARE = 8  # One sample in this many. With fewer, the factor takes most of a step's time.
+SAMPLE_POLL = 512  # So many samples place the edge of the set to within about a tenth.
+SAMPLE_RUNS = 4, 8, 40  # The least, first and most steps in a run, which costs two full steps.
+CROSSINGS = 0.01  # Of the set's size: outside samples that a short step may move past a kink.
+ORDER_CUBES = 100  # order³ over this is a factor's cost, in entries of a pass over the data.
 
 # Pictures.
 SWEEPS = 12  # The iterations in a step. They share one measurement, which costs several.

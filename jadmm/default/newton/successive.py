@@ -25,6 +25,7 @@ from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
+from jadmm.utils.control import when
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot
 
 
@@ -35,7 +36,7 @@ class SuccessiveState(Pytree):
         value: The smooth part.
         gradient: Its gradient.
         damping: The share of the loss's typical curvature that is added to its Hessian.
-        gram: The Hessian multiplied out, if it is constant and that is worthwhile.
+        gram: The Hessian multiplied out, if that is worthwhile and it is constant or lags.
         forcing: The factor by which the next majorant's residuals must fall.
         spent: Whether the last model took all of the inner solver's steps.
     """
@@ -77,11 +78,13 @@ class Successive(Solver):
         inner: Solves each model, from the last point, multipliers and β.
         inner_steps: The most steps that it gets for one.
         multiply_out: Whether a small Hessian is worth forming for it.
+        lags: Whether that is kept, with BFGS updates, while it predicts the gradient well.
     """
 
     inner: Solver
     inner_steps: int = static()
     multiply_out: bool = static()
+    lags: bool = static(default=False)
 
     has_free_beta = False
 
@@ -104,17 +107,16 @@ class Successive(Solver):
         return Composite(model, terms), slopes
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        gram = None
-        if problem.loss.smooth and problem.loss.quadratic:
-            gram = self._compress(full := problem.loss.curvature(), state)
-            gram = None if gram is full else gram
         damping, forcing = (
             jnp.full((), v, problem.dtype) for v in (1e-4, settings.MAJORANT_FORCING)
         )
         memory = SuccessiveState(
-            *problem.smooth(state.x), damping, gram, forcing, jnp.asarray(False)
+            *problem.smooth(state.x), damping, None, forcing, jnp.asarray(False)
         )
         state = state.replace(memory=memory)
+        if problem.loss.smooth and (problem.loss.quadratic or self.lags):
+            gram = self._compress(full := _damped_hessian(problem, state), state)
+            state = state.replace(memory=memory.replace(gram=None if gram is full else gram))
         first = self.inner.prepare(self._model(problem, state)[0], state.replace(memory=None), key)
         return state.replace(beta=first.beta, scaling=first.scaling)
 
@@ -143,6 +145,8 @@ class Successive(Solver):
             multiplier = _own_slopes(problem, z, multiplier)
         new = state.replace(x=x, z=z, multiplier=multiplier, memory=memory)
         new = new.replace(beta=found.beta, scaling=found.scaling)
+        if memory.gram is not None and not problem.loss.quadratic:
+            new = new.replace(memory=memory.replace(gram=_next_gram(problem, state, new, t < 1)))
         new = measured(problem, new, images, memory.gradient, multiplier)
         return new if problem.convex else _tightened(problem, state, new)
 
@@ -207,6 +211,22 @@ def _damped_hessian(problem: Composite, state: State) -> Gram:
         return gram.replace(weight=gram.weight + damping * loss.curvature().weight)  # type: ignore[operator]
     matrix = gram.matrix(state.x) + jnp.diag(damping * state.units.curvature.ravel())
     return Gram(Identity(), Flat(matrix))
+
+
+def _next_gram(problem: Composite, old: State, new: State, was_cut: Array) -> Gram:
+    """The BFGS update of the Hessian; or a new one, if it mispredicted the last step."""
+    gram, move = old.memory.gram, new.x - old.x
+    expected, change = gram.apply(move), new.memory.gradient - old.memory.gradient
+    is_stale = ~(
+        old.units.size(change - expected) <= settings.SECANT_RATE * old.units.size(expected)
+    )
+    seen, assumed = vdot(move, change), vdot(move, expected)
+    update = jnp.outer(change, change) / seen - jnp.outer(expected, expected) / assumed
+    is_safe = (seen > assumed / 10) & (assumed > 0)
+    gram = gram.replace(weight=Flat(gram.weight.array + jnp.where(is_safe, update, 0)))
+    return when(
+        is_stale | was_cut, lambda _: linalg.compress(_damped_hessian(problem, new), new.x), gram
+    )
 
 
 def _own_slopes(problem: Composite, z: tuple, multiplier: tuple) -> tuple:

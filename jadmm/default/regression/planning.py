@@ -95,6 +95,11 @@ def _jump_scores(problem: Composite, terms: Terms, x: Array, moved: Array, duals
     return jnp.append(jnp.full(1, jnp.inf, x.dtype), scores)
 
 
+def exploring_size(inside: Array) -> Array:
+    """The size of the set for a run of ADMM, from a point with so many runs."""
+    return 2 * inside - inside // 2 + settings.FIRST_SET
+
+
 def replanned(
     problem: Composite,
     plan: Plan,
@@ -119,7 +124,7 @@ def replanned(
     flags = scores == jnp.inf, scores > 0, (scores > 0) & ~chosen
     inside, needed, missing = sums(*(flag.astype(jnp.int32) for flag in flags))
     room = 2 * inside + settings.FIRST_SET
-    wanted = jnp.where(explores, room - inside // 2, jnp.minimum(needed, room))
+    wanted = jnp.where(explores, exploring_size(inside), jnp.minimum(needed, room))
     capacities = np.array([robust.capacity for _, robust in pairs], np.int32)
     rung = jnp.sum(capacities[:-1] < wanted + wanted // 16, dtype=jnp.int32)
     # The robust form pays once a digit takes as many gradient steps as its matrices cost.

@@ -30,7 +30,6 @@ class Leg(NamedTuple):
         power: The weights are multiplied by this power of the factor that would zero x.
         concavity: As in `Terms`.
         steps: The most steps to take.
-        from_zero: Whether it starts from zero.
         from_best: Whether it starts from the lowest point so far.
         beta: The first β of a run of ADMM to begin with, or zero for none.
         competes: Whether its end is compared with the lowest point.
@@ -39,7 +38,6 @@ class Leg(NamedTuple):
     power: Any = 0.0
     concavity: Any = 1.0
     steps: Any = settings.DESCENT_STEPS
-    from_zero: Any = False
     from_best: Any = False
     beta: Any = 0.0
     competes: Any = False
@@ -50,7 +48,7 @@ def schedule(problem: Composite) -> list[Leg]:
     powers = np.linspace(1, 0, settings.CONTINUATION + 2)[1:-1]
     legs = [*(Leg(power, steps=1) for power in powers), Leg(competes=True)]
     if has_runs(problem):
-        legs += [Leg(concavity=0.0, from_zero=True), Leg(competes=True)]
+        legs += [Leg(concavity=0.0), Leg(competes=True)]
         legs += [Leg(from_best=True, beta=beta, competes=True) for beta in settings.RUN_BETAS]
     return [*legs, Leg(from_best=True)]
 

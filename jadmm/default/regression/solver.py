@@ -39,7 +39,6 @@ class SearchState(Pytree):
         goes_on: Whether x is still on its way through the schedule.
         leg: Its place in the schedule, and `age` the steps taken there.
         top: About the factor on the weights at which x would be zero.
-        origin: The loss at zero.
         best: The lowest point so far, with its `multiplier` and its objective, `lowest`.
     """
 
@@ -47,7 +46,6 @@ class SearchState(Pytree):
     leg: Array
     age: Array
     top: Array
-    origin: Fit
     best: Fit
     multiplier: Tree
     lowest: Array
@@ -135,7 +133,7 @@ class WorkingSets(Solver):
             jnp.stack([count, count]),
         )
         if not all(term.penalty.convex for term in problem.terms):
-            found = SearchState(no, count, count, zero + 1, fit, fit, state.multiplier, zero)
+            found = SearchState(no, count, count, zero + 1, fit, state.multiplier, zero)
         chosen, damping = jnp.zeros(len(fit.x), bool), zero + settings.DAMPING
         anchor = None if problem.loss.quadratic else (fit.x, damping)
         progress = (zero, zero), count, count + NEVER
@@ -282,7 +280,7 @@ def _aged(problem: Composite, old: SearchState, fit: Fit, is_fresh: Array) -> Se
     is_cold, count = jnp.all(fit.x == 0), 0 * old.age
     leg = jnp.where(is_cold, count, len(search.schedule(problem)) - 1)
     unknown = jnp.full_like(old.lowest, jnp.inf)
-    new = SearchState(is_cold, leg, count, _top(problem, fit), fit, fit, old.multiplier, unknown)
+    new = SearchState(is_cold, leg, count, _top(problem, fit), fit, old.multiplier, unknown)
     return where(is_fresh, new, old.replace(age=old.age + 1))
 
 
@@ -351,10 +349,14 @@ def _next_leg(problem: Composite, state: State) -> State:
     lower = objective + 100 * epsilon(objective) ** 0.75 * abs(objective) < found.lowest
     candidate = found.replace(best=last.fit, multiplier=state.multiplier, lowest=objective)
     found = where(lower & search.leg_at(problem, found.leg).competes, candidate, found)
-    leg = search.leg_at(problem, found.leg + 1)
-    fit = where(leg.from_zero, found.origin, where(leg.from_best, found.best, last.fit))
-    stale = last.stale | ((leg.from_zero | leg.from_best) & (not problem.loss.quadratic))
-    goes_on = found.leg + 2 < len(search.schedule(problem))
-    found = found.replace(goes_on=goes_on, leg=found.leg + 1, age=0 * found.age)
+    index, final = found.leg + 1, len(search.schedule(problem)) - 1
+    if has_runs(problem) and len(state.x) > settings.RUN_ORDER:
+        order = planning.exploring_size(jnp.sum(jnp.diff(found.best.x) != 0))
+        is_costly = (search.leg_at(problem, index).beta > 0) & (order > settings.RUN_ORDER)
+        index = jnp.where(is_costly, final, index)
+    leg = search.leg_at(problem, index)
+    fit = where(leg.from_best, found.best, last.fit)
+    stale = last.stale | (leg.from_best & (not problem.loss.quadratic))
+    found = found.replace(goes_on=index < final, leg=index, age=0 * found.age)
     memory = state.memory.replace(last=last._replace(fit=fit, stale=stale), search=found)
     return state.replace(x=fit.x, memory=memory)

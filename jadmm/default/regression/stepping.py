@@ -14,8 +14,8 @@ from jadmm.utils.programs import Effort, Program
 
 SOLVER = WorkingSets(np.zeros(()))  # Its stages read the goal from the state.
 _SWITCH = Switch(SOLVER, SOLVER)  # Only for its view of a state.
-_reduced, _posed, _finished = map(Program, (SOLVER.reduced, SOLVER.posed, SOLVER.finished))
-_solved, _lifted = Program(solve_on), Program(lifted)
+_reduced, _posed, _solved = Program(SOLVER.reduced), Program(SOLVER.posed), Program(solve_on)
+_lifted, _finished = Program(lifted), Program(SOLVER.finished)
 
 
 class Stepper:
@@ -63,7 +63,7 @@ class Stepper:
         return self.finished(problem, state, state.memory.last, state.memory.chosen)
 
     def advance(
-        self, problem: Composite, whole: State, trigger: Any, most: int, show: Any = None
+        self, problem: Any, whole: State, trigger: Any, most: int, show: Any = None
     ) -> tuple[State, int]:
         """Steps the whole default solver's state, at most `most` times.
 

@@ -98,6 +98,7 @@ def solve_on(task: Task, hessian: Any, loss: Any, level: Level) -> Outcome:
         return Model(matrix, task.terms.metric(diagonal), task.curvature, task.terms, rounds)
 
     def explored(start: Fit) -> Fit:
+        assert task.beta is not None
         x = explore(model_at(None), Point(start.x, start.gradient), task.beta)
         return moved(start, x, hessian, loss)
 
