@@ -35,9 +35,10 @@ def with_derivatives(problem: Problem, optimum: Optimum, units: Tree) -> Optimum
 def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     problem, _, units = primals
     optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
+    structure: Any = jax.tree.structure(problem)
     moving = {
         index: change
-        for index, change in enumerate(jax.tree.structure(problem).flatten_up_to(tangents[0]))
+        for index, change in enumerate(structure.flatten_up_to(tangents[0]))
         if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
     }
     return optimum, _tangent(problem, optimum, units, moving)

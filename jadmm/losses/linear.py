@@ -189,8 +189,10 @@ def linear_model(
     if intercept:
         design, y, centering = _with_intercept(pointwise, design, y, weight)
     try:
-        is_matrix = isinstance(design, Matrix)
-        shape = design.shape[1:] + y.shape[1:] if is_matrix else shape_of(_adjoint, design, y).shape
+        if isinstance(design, Matrix):
+            shape = design.shape[1:] + y.shape[1:]
+        else:
+            shape = shape_of(_adjoint, design, y).shape
     except (TypeError, ValueError) as error:
         raise ValueError(f"y of shape {y.shape} does not fit X: {error}") from None
     return checked(LinearModel(pointwise, design, y, weight, centering, shape))

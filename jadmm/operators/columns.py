@@ -12,6 +12,7 @@ from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import static
 
 BATCH = 512  # Chunks.
+SUMMED_ROWS = 8  # They fill a cache line once transposed.
 
 
 class Columns(Matrix):
@@ -77,11 +78,15 @@ def summed_columns(matrix: Matrix, labels: Array, count: int) -> Dense:
         offset = zeros[0].at[labels].add(jnp.append(-matrix.mean, matrix.scale), mode="drop")
         return Dense(summed_columns(matrix.inner, labels[:-1], count).array + offset[None])
     if isinstance(matrix, Dense):
-        # Row by row, since a scatter of whole columns would first transpose the matrix.
-        rows = loops.scan(
-            lambda _, row: (None, zeros[0].at[labels].add(row, mode="drop")), None, matrix.array
-        )
-        return Dense(rows[1])
+        # A few rows at a time, since a scatter of whole columns would first transpose the matrix.
+        height = min(SUMMED_ROWS, len(zeros))
+
+        def add(k: Array, total: Array) -> Array:  # The last block overlaps the one before.
+            block = jax.lax.dynamic_slice_in_dim(matrix.array, k * height, height)
+            sums = zeros[:height].T.at[labels].add(block.T, mode="drop")
+            return jax.lax.dynamic_update_slice_in_dim(total, sums.T, k * height, 0)
+
+        return Dense(loops.fori_loop(0, -(-len(zeros) // height), add, zeros))
     assert isinstance(matrix, Sparse)
     chunks = matrix.by_row
     rows = jnp.arange(chunks.height, dtype=jnp.int32) if chunks.rows is None else chunks.rows

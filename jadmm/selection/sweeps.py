@@ -70,7 +70,8 @@ def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Fa
 
 def sweep(problems: Family, count: int, fit: Fitter, progress: bool = False) -> Fits:
     """Solves each in turn, from the solution of the last."""
-    walk, found = _Walk(problems.replace(first=padded_problem(problems.first)), count, fit), []
+    walk = _Walk(problems.replace(first=padded_problem(problems.first)), count, fit)
+    found: list[Fits] = []
     for index in counted(range(count), progress, "path"):
         while len(found) <= index:
             found += walk.advance(index)

@@ -55,13 +55,15 @@ def _lane_by_lane(request: Request) -> tuple[Solution, Any] | None:
         return None
     leaves, structure = jax.tree.flatten(request)
     moving = [i for i, leaf in enumerate(leaves) if not is_concrete(leaf)]
-    values, results = jax.lax.stop_gradient([leaves[i] for i in moving]), []
+    values = jax.lax.stop_gradient([leaves[i] for i in moving])
+    results: list[tuple[Solution, Any]] = []
 
     def solve(lanes: list[list[Any]]) -> None:
         requests = []
         for lane in lanes:
             given = dict(zip(moving, lane, strict=True))
-            requests.append(structure.unflatten(given.get(i, a) for i, a in enumerate(leaves)))
+            filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            requests.append(jax.tree.unflatten(structure, filled))
         if all(map(_is_valid, requests)):
             results.extend(eager.solve(each, False) for each in requests)
 

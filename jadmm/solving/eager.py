@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 
     run: Run
     solution: Solution
-    handed_over: Array
+    handed_over: Any
 
 
 def solve(request: Request, show: bool) -> tuple[Solution, Any]:

@@ -41,13 +41,12 @@ def for_sweep(problem: Problem) -> Effort:
     return _effort(problem, True)
 
 
-def _effort(problem: Problem, optimizes: bool) -> Effort:
-    loss: Any = problem.loss if isinstance(problem, Composite) else None
-    design = None if loss is None else loss.design_operator
-    is_dense = isinstance(design, Dense) and all(map(is_floating, jax.tree.leaves(problem)))
-    is_short = (
-        loss is not None and max(problem.like.size, *np.shape(getattr(loss, "y", [0]))) <= SHORT
-    )  # type: ignore[attr-defined]
+def _effort(problem: Any, optimizes: bool) -> Effort:
+    is_dense = is_short = False
+    if isinstance(problem, Composite):
+        is_dense = isinstance(problem.loss.design_operator, Dense)
+        is_dense &= all(map(is_floating, jax.tree.leaves(problem)))
+        is_short = max(problem.like.size, *np.shape(getattr(problem.loss, "y", [0]))) <= SHORT
     # float64 can spare the roundings of a plain sum, and so can a short one.
     is_plain = (is_dense or not optimizes) and (is_short or problem.dtype == np.float64)
     return Effort(optimizes, splits_sums=not is_plain, fuses_scatters=not is_dense)

@@ -83,7 +83,7 @@ def leading(padded: Array, length: int, *, is_zero: bool = False) -> Array:
     return array
 
 
-def lengthened(array: Array, length: int, fill: Any = 0) -> Array:
+def lengthened(array: Any, length: int, fill: Any = 0) -> Array:
     """The array with more rows: of `fill`, or copies of the last if that is None."""
     if len(array) == length:
         return array

@@ -1,4 +1,4 @@
-"""However an eager solve is cut into programs and stretches, it takes a traced solve's steps."""
+"""An eager solve, which runs in stages, ends where a traced one does."""
 
 import warnings
 
