@@ -78,6 +78,7 @@ MAX_HALVINGS = 40  # A shorter step is lost in rounding.
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
 BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
 BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
+WARM_STIFFNESS = 0.45  # A warm start's β is ε to minus this power, which leaves half of the digits.
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
 LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 

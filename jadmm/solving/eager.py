@@ -51,25 +51,32 @@ def solve(request: Request, show: bool) -> tuple[Solution, Any]:
 
     Also returns the solution as the solvers' variable.
     """
-    problem, running_request = request.problem, request.replace(init=None, key=None)
+    problem, bare = request.problem, request.replace(init=None, key=None)
     once, looped = effort.for_one_pass(problem), effort.for_steps(request)
-    stepper = None if request.solver or request.stop else stepper_for(problem, looped(0))
-    if _begin.is_new(request, effort=once):
-        start = _begin.ahead(request, effort=once)
-        if stepper is None:
-            _steps.ahead(running_request, start.bound, start.run, effort=looped(0), opens=True)
-        _check.ahead(running_request, start.run, np.False_, effort=once)
-    start, is_resumed = _begin(request, effort=once), isinstance(request.init, Solution)
-    request, run, opens = running_request, start.run, True
+    has_sets = request.solver is None and request.stop is None
+    if is_resumed := isinstance(request.init, Solution):
+        start = _begin(request, effort=(warm := effort.for_sweep(problem)))
+        if np.asarray(start.run.state.count) == 0:  # New numbers, and so one solve of many.
+            once, looped = warm, lambda steps: warm
+    stepper = stepper_for(problem, looped(0)) if has_sets else None
+    if not is_resumed:
+        if _begin.is_new(request, effort=once):
+            start = _begin.ahead(request, effort=once)
+            if stepper is None:
+                _steps.ahead(bare, start.bound, start.run, effort=looped(0), opens=True)
+            _check.ahead(bare, start.run, np.False_, effort=once)
+        start = _begin(request, effort=once)
+    request, run, opens = bare, start.run, True
     with progress.watching(show) as display:
         while True:
             done, stopped = int(np.asarray(run.iterations)), np.False_
-            if stepper is None or not opens:
+            is_due = is_resumed or np.asarray(run.status) != driver.RUNNING
+            if not is_due and (stepper is None or not opens):
                 state, iterations, stopped = _steps(
                     request, start.bound, run, effort=looped(done), opens=opens
                 )
                 run = run.replace(state=state, iterations=iterations)
-            elif not is_resumed and np.asarray(run.status) == driver.RUNNING:
+            elif not is_due and stepper is not None:
                 most = int(np.asarray(start.max_iter)) - done
                 watch = functools.partial(_show, display, run) if show else None
                 state, taken = stepper.advance(problem, run.state, run.trigger, most, watch)

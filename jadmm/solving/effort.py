@@ -37,7 +37,7 @@ def for_steps(request: Request) -> Callable[[int], Effort]:
 
 
 def for_sweep(problem: Problem) -> Effort:
-    """For the stages of a path, which has solves enough to repay optimised code."""
+    """For a path, or a loop of warm starts, which has solves enough to repay optimised code."""
     return _effort(problem, True)
 
 
