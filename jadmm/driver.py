@@ -16,17 +16,25 @@ from jadmm.solution import Status
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
-from jadmm.utils.pytree import Pytree, epsilon, vdot, where
+from jadmm.utils.pytree import Pytree, epsilon, static, vdot, where
 
 RUNNING = -1
+# An acceptable point's residuals and estimated gap. On pictures, graphs and low-rank models the
+# true gap has been up to three times the estimate, and 1e-5 is promised.
+ACCEPTABLE_RESIDUAL, ACCEPTABLE_GAP = 1e-3, 2e-6
 
 
 class Limits(Pytree):
-    """What the caller asked for."""
+    """What the caller asked for.
+
+    Attributes:
+        is_lenient: Whether an acceptable point ends a run whose residuals fall slowly.
+    """
 
     tol: Array
     max_iter: Array
     stop: Rule | None
+    is_lenient: bool = static(default=False)
 
 
 class Run(Pytree):
@@ -40,6 +48,7 @@ class Run(Pytree):
         trigger: A check happens when the solver's estimates fall to this level.
         progress_at: The last iteration at which a check found progress.
         progress: The error and the objective that a check must beat to count as progress.
+        last: In a lenient run, the iteration and the error of the last check.
     """
 
     state: State
@@ -49,6 +58,7 @@ class Run(Pytree):
     trigger: Array
     progress_at: Array
     progress: tuple[Array, Array]
+    last: tuple[Array, Array] | None
 
 
 def begin(state: State, limits: Limits, valid: Array, check_first: bool) -> Run:
@@ -57,7 +67,8 @@ def begin(state: State, limits: Limits, valid: Array, check_first: bool) -> Run:
     status = jnp.where(valid, RUNNING, zero + Status.INVALID_INPUT.value)
     kept = Certificate(state.x, unknown, unknown, unknown)
     trigger = unknown if check_first else limits.tol
-    return Run(state, kept, status, zero, trigger, zero, (unknown, unknown))
+    last = (zero, 0 * limits.tol) if limits.is_lenient else None
+    return Run(state, kept, status, zero, trigger, zero, (unknown, unknown), last)
 
 
 def advance(
@@ -129,8 +140,10 @@ def certify(problem: Problem, solver: Solver, state: State, tol: Any = None) -> 
 
 def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: Any = False) -> Run:
     """Certifies the current point and updates the status."""
-    found = certify(problem, solver, run.state, limits.tol)
+    level = jnp.maximum(limits.tol, ACCEPTABLE_RESIDUAL) if limits.is_lenient else limits.tol
+    found = certify(problem, solver, run.state, level)
     error, objective = found.error, found.objective
+    passes = _is_acceptable(found, run, limits) if limits.is_lenient else error <= limits.tol
     # An exact zero can leave the loss's domain while the iterates are sound: that is no divergence.
     finite = jnp.isfinite(objective) & ~jnp.isnan(error)
 
@@ -145,7 +158,7 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
 
     verdicts = [
         (Status.DIVERGED, _blew_up(run.state) | (~finite & jnp.isnan(_estimate(run.state)))),
-        (Status.CONVERGED, finite & (error <= limits.tol)),
+        (Status.CONVERGED, finite & passes),
         (Status.INFEASIBLE, problem.infeasible(run.state)),
         (Status.STALLED, stalled | stopped),
         (Status.MAX_ITER, run.iterations >= limits.max_iter),
@@ -157,15 +170,28 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
     is_better = problem.is_better(found, run.kept, limits.tol)
     keep = finite & (is_better | ((status != RUNNING) & (status != Status.STALLED.value)) | stopped)
     return run.replace(
-        kept=where(keep, found, run.kept),
+        kept=where(keep, found.replace(gap=None), run.kept),
         status=jnp.where(run.status == RUNNING, status, run.status),  # A finished lane stays so.
         trigger=_next_trigger(_estimate(run.state), error, limits.tol),
         progress_at=progress_at,
+        last=run.last and (run.iterations, error),
         progress=(
             jnp.where(closer, error, best_error),
             jnp.where(lower, objective, best_objective),
         ),
     )
+
+
+def _is_acceptable(found: Certificate, run: Run, limits: Limits) -> Array:
+    """Whether the gap is small, and `tol` is met or would take as many steps again to meet."""
+    assert found.gap is not None and run.last is not None
+    steps, rate = run.iterations - run.last[0], jnp.log(run.last[1] / found.error)
+    needed = steps.astype(rate.dtype) * jnp.log(found.error / limits.tol)
+    is_soon = (needed < run.iterations.astype(rate.dtype) * rate) & (
+        run.iterations < limits.max_iter
+    )
+    is_near = (found.error <= ACCEPTABLE_RESIDUAL) & (found.gap <= ACCEPTABLE_GAP)
+    return is_near & ((found.error <= limits.tol) | ~is_soon)
 
 
 def _next_trigger(estimate: Array, error: Array, tol: Array) -> Array:

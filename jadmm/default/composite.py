@@ -12,11 +12,14 @@ from jadmm.algorithms.ladmm import ladmm
 from jadmm.default import settings
 from jadmm.default.annealing import annealing
 from jadmm.default.multistart import MultiStart, Rescue
+from jadmm.default.newton import interior
 from jadmm.default.newton.dual import DualNewton
+from jadmm.default.newton.interior import InteriorPoint
 from jadmm.default.newton.multipliers import NewtonMultipliers
 from jadmm.default.newton.samples import Undecided, has_many_samples
 from jadmm.default.newton.successive import Successive, convexified
-from jadmm.default.primal_dual import PrimalDual
+from jadmm.default.primal_dual import PrimalDual, WatchedDenoising, is_on_graph
+from jadmm.default.proximal import Proximal
 from jadmm.default.regression.reduction import has_runs
 from jadmm.default.regression.solver import WorkingSets, applies
 from jadmm.default.switching import Switch, Watched
@@ -24,7 +27,7 @@ from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
-from jadmm.operators.differences import Gradient
+from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.gram import Gram
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
@@ -53,13 +56,17 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
         return Switch(WorkingSets(jnp.asarray(tol, problem.dtype)), _behind_working_sets(problem))
     if not all(term.penalty.convex for term in problem.terms):
         return _for_nonconvex(problem)
+    if _is_denoising(problem) and joint_prox.order(problem) is not None:
+        return Proximal()
     cheap, robust = _methods(problem)
     if cheap.is_newton:
         is_model = problem.loss.quadratic or not problem.loss.smooth
         return cheap.solver if is_model else cheap.on_models(problem)
     if robust is None:
         return cheap.solver
-    return Switch(Watched(cheap.solver, cheap.decade), robust.on_models())
+    watched = WatchedDenoising if isinstance(cheap.solver, PrimalDual) else Watched
+    second = robust.on_models() if robust.is_newton else robust.solver
+    return Switch(watched(cheap.solver, cheap.decade), second)
 
 
 def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
@@ -165,8 +172,10 @@ def _first_order(problem: Composite) -> Method:
         rule = "adaptive" if joint_prox.is_entrywise(problem) else "barzilai_borwein"
         return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST)
     operators = [term.operator for term in problem.terms]
-    on_grid = all(isinstance(operator, Gradient | Identity) for operator in operators)
-    if _is_denoising(problem) and on_grid and problem.convex and problem.like.ndim > 1:
+    is_local = all(isinstance(operator, Gradient | Graph | Identity) for operator in operators)
+    is_picture = _is_denoising(problem) and problem.like.ndim > 1
+    is_map = _is_distance(problem) and is_on_graph(problem) and problem.has_long_tail
+    if is_local and problem.convex and (is_picture or is_map):
         return Method(PrimalDual(), 50, decade=settings.PICTURE_DECADE)
     return _splitting(problem)
 
@@ -196,7 +205,10 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
     if design is not None and all(penalty.entrywise for penalty in penalties):
         operators = [design, *(split.operator for split in problem.splits)]
         width = bandwidth([Gram(operator, like) for operator in operators], like)
-        order = width if width is not None and width <= MAX_BANDWIDTH else order
+        if width is not None and width <= MAX_BANDWIDTH:
+            order = width
+            if interior.applies(problem) and (width > 1 or like.size > settings.CHEAP_ORDER):
+                return Method(InteriorPoint(), settings.NEWTON_STEPS, True), order
     solver = Undecided(NewtonMultipliers()) if has_many_samples(problem) else NewtonMultipliers()
     return Method(solver, settings.NEWTON_STEPS, True), order
 
@@ -213,8 +225,12 @@ def _has_dual(problem: Composite) -> bool:
     return is_matrix and problem.loss.smooth and joint_prox.order(problem) is not None
 
 
+def _is_distance(problem: Composite) -> bool:
+    """Whether the loss is ½ Σ w(x − y)²."""
+    loss = problem.loss
+    return isinstance(loss, LinearModel) and isinstance(loss.design, Identity) and loss.quadratic
+
+
 def _is_denoising(problem: Composite) -> bool:
     """Whether the loss is ½‖x − y‖², times a number."""
-    loss = problem.loss
-    is_distance = isinstance(loss, LinearModel) and isinstance(loss.design, Identity)
-    return is_distance and loss.quadratic and loss.weight.ndim == 0  # type: ignore[attr-defined]
+    return _is_distance(problem) and problem.loss.weight.ndim == 0  # type: ignore[attr-defined]

@@ -1,12 +1,13 @@
-"""Accelerated linearised ADMM for denoising, where the loss is (μ/2)‖x − y‖².
+"""Accelerated linearised ADMM for denoising, where the loss is ½ Σ D(x − y)².
 
-    zᵢ = prox of rᵢ/β at Fᵢ x̂ + λᵢ/β
-    λᵢ = λᵢ + β(Fᵢ x̂ − zᵢ)
-    x⁺ = prox of τf at x − τ Σ Fᵢᵀλᵢ,  with τ = 1/(β‖F‖²)
-    x̂  = x⁺ + θ(x⁺ − x),  and β = β/θ,  with θ = 1/√(1 + μτ)
+    zᵢ = prox of rᵢ/βᵢ at Fᵢ x̂ + λᵢ/βᵢ
+    λᵢ = λᵢ + βᵢ(Fᵢ x̂ − zᵢ)
+    x⁺ = prox of τf in the metric D, at x − τ D⁻¹ Σ Fᵢᵀλᵢ,  with τ = 1/‖D⁻¹ Σ βᵢ FᵢᵀFᵢ‖
+    x̂  = x⁺ + θ(x⁺ − x),  and β = β/θ,  with θ = 1/√(1 + 2γτ)
 
 A step solves no linear system, and the growing β gives an O(1/k²) rate. This is the accelerated
-primal-dual method of Chambolle and Pock.
+primal-dual method of Chambolle and Pock. Under ℓ1 the zeros of z settle long before x does. The
+certificate contracts the nodes that they tie, which makes x exact from then on.
 """
 
 from typing import Any
@@ -15,16 +16,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.algorithms.coupling import coupling, measured
+from jadmm.algorithms.coupling import Coupling, coupling, measured
 from jadmm.default import settings
+from jadmm.default.switching import Progress, Watched
+from jadmm.operators.differences import Graph
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
-from jadmm.utils.pytree import Pytree, Tree
+from jadmm.utils.pytree import Pytree, Tree, positive
 
 
 class PrimalDualState(Pytree):
-    """x̂, the squared bound on ‖F‖, and what the proximal maps carry."""
+    """x̂, the value of 1/τ at β = 1, and what the proximal maps carry."""
 
     ahead: Array
     norm: Array
@@ -35,51 +38,73 @@ class PrimalDual(Solver):
     has_free_beta = False
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        norm = jnp.asarray(sum(s.operator.norm_bound() ** 2 for s in problem.splits), problem.dtype)
+        splits, metric, scaling = problem.splits, _metric(problem), state.scaling
+        if is_on_graph(problem):
+            # An edge's β falls with the degrees of its own ends, so that a hub slows no other.
+            ones = jnp.ones_like(state.x)
+            units = [(s.operator, 1 / positive(s.operator.row_norms(ones))) for s in splits]
+            load = sum(operator.gram_diagonal(unit, ones) for operator, unit in units) / metric
+            scaling = tuple(1 / positive(s.operator.row_norms(load)) for s in splits)
+            norm = positive(Coupling(splits, scaling).norm(ones, metric))
+        else:
+            norm = jnp.asarray(sum(s.operator.norm_bound() ** 2 for s in splits), metric.dtype)
+            norm = norm / metric
         memory = PrimalDualState(state.x, norm, coupling(problem, state).memories(state.z))
-        return state.replace(beta=_curvature(problem) / (settings.FIRST_STEP * norm), memory=memory)
+        return state.replace(beta=1 / (settings.FIRST_STEP * norm), scaling=scaling, memory=memory)
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
         return state.replace(x=x, z=z, multiplier=multiplier, memory=state.memory.replace(ahead=x))
 
-    def step(self, problem: Composite, state: State) -> State:
-        curvature, norm = _curvature(problem), state.memory.norm
-        y = problem.loss.y  # type: ignore[attr-defined]
+    def step(self, problem: Any, state: State) -> State:
+        y, norm, scaling = problem.loss.y, state.memory.norm, state.scaling
+        reach, steps = 1 / (norm * _metric(problem)), [1 / factor for factor in scaling]
+        gamma = jnp.where(state.count < settings.EARLY_STEPS, *settings.ACCELERATION)
 
         # The loop holds λ/β, which spares it a division for each entry.
         def sweep(carry: tuple) -> tuple[tuple, tuple]:
             x, ahead, scaled, beta, theta, maps = carry
             points = jax.tree.map(lambda u, dual: u + theta * dual, problem.split(ahead), scaled)
-            parts = zip(problem.splits, points, maps, strict=True)
-            z, maps = zip(*(s.penalty.warm_prox(u, 1 / beta, m) for s, u, m in parts), strict=True)
-            scaled = jax.tree.map(jnp.subtract, points, z)
-            pace = curvature / (beta * norm)
-            new = x + (pace * (y - x) - (1 / norm) * problem.pull(scaled)) * (1 / (1 + pace))
-            theta = jax.lax.rsqrt(1 + pace)
+            parts = zip(problem.splits, points, steps, maps, strict=True)
+            found = (s.penalty.warm_prox(u, step * (1 / beta), m) for s, u, step, m in parts)
+            z, maps = zip(*found, strict=True)
+            scaled, tau = jax.tree.map(jnp.subtract, points, z), 1 / (beta * norm)
+            force = reach * problem.pull(jax.tree.map(jnp.multiply, scaling, scaled))
+            new = x + (tau * (y - x) - force) * (1 / (1 + tau))
+            theta = jax.lax.rsqrt(1 + 2 * gamma * tau)
             return (new, new + theta * (new - x), scaled, beta / theta, theta, maps), z
 
-        scaled = tuple(dual * (1 / state.beta) for dual in state.multiplier)
-        carry = (
-            state.x,
-            state.memory.ahead,
-            scaled,
-            state.beta,
-            jnp.ones_like(norm),
-            state.memory.maps,
-        )
+        pairs = zip(state.multiplier, steps, strict=True)
+        scaled, memory = tuple(dual * (step / state.beta) for dual, step in pairs), state.memory
+        carry = state.x, memory.ahead, scaled, state.beta, jnp.ones_like(norm), memory.maps
         carry = loops.fori_loop(1, settings.SWEEPS, lambda _, carry: sweep(carry)[0], carry)
         (x, ahead, scaled, beta, theta, maps), z = sweep(carry)
-        multiplier = tuple(theta * beta * dual for dual in scaled)
-        new = state.replace(
-            x=x, z=z, multiplier=multiplier, beta=beta, memory=PrimalDualState(ahead, norm, maps)
+        multiplier = jax.tree.map(
+            lambda factor, dual: theta * beta * factor * dual, scaling, scaled
         )
-        return measured(problem, new, problem.split(x), curvature * (x - y), multiplier)
+        memory = PrimalDualState(ahead, norm, maps)
+        new = state.replace(x=x, z=z, multiplier=multiplier, beta=beta, memory=memory)
+        return measured(problem, new, problem.split(x), problem.loss.grad(x), multiplier)
 
     def budget(self, problem: Any) -> Budget:
-        return Budget(max_iter=2000, check_every=20, patience=100)
+        return Budget(max_iter=2000, check_every=10, patience=100)
 
 
-def _curvature(problem: Composite) -> Array:
-    return problem.loss.curvature().weight  # type: ignore[return-value]
+class WatchedDenoising(Watched):
+    """Also gives up at once if a weight is zero, since the acceleration rests on the curvature."""
+
+    def start(self, problem: Any, state: State) -> tuple[State, Progress]:
+        state, seen = super().start(problem, state)
+        is_flat = jnp.any(problem.loss.curvature().weight == 0)
+        return state, seen.replace(gave_up_at=jnp.where(is_flat, state.count + 1, seen.gave_up_at))
+
+
+def is_on_graph(problem: Composite) -> bool:
+    """Whether the terms are entrywise, and one of them acts along a graph's edges."""
+    is_entrywise = all(term.penalty.entrywise for term in problem.terms)
+    return is_entrywise and any(isinstance(term.operator, Graph) for term in problem.terms)
+
+
+def _metric(problem: Composite) -> Array:
+    return positive(problem.loss.curvature().weight)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ MODEL_GIST, MODEL_ADMM = 300, 1000  # A model that takes more first-order steps 
 
 # A first-order method hands over when a run of this many steps gains less than one digit. Six such
 # runs cost about as much as the robust method's solve at the least order at which it is second.
-DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 25
+DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 150
 
 # Working sets.
 CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.
@@ -82,6 +82,11 @@ WARM_STIFFNESS = 0.45  # A warm start's β is ε to minus this power, which leav
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
 LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 
+# The interior-point method.
+FIRST_GAP = 1.0  # The first τ, as a share of the loss for each entry.
+TO_BOUNDARY = 0.99  # The usual share of the way to the nearest bound.
+INTERIOR_DAMPING = 0.5  # ε to this power is added to the curvature, for entries that have none.
+
 # Working sets of samples.
 SAMPLE_SHARE = 8  # One sample in this many. With fewer, the factor takes most of a step's time.
 SAMPLE_POLL = 512  # So many samples place the edge of the set to within about a tenth.
@@ -89,12 +94,13 @@ SAMPLE_RUNS = 4, 8, 40  # The least, first and most steps in a run, which costs 
 CROSSINGS = 0.01  # Of the set's size: outside samples that a short step may move past a kink.
 ORDER_CUBES = 100  # order³ over this is a factor's cost, in entries of a pass over the data.
 
-# Pictures.
+# Pictures and graphs.
+ACCELERATION, EARLY_STEPS = (0.5, 0.25), 10  # γ, early and later: wide flat regions want less.
 SWEEPS = 12  # The iterations in a step. They share one measurement, which costs several.
-FIRST_STEP = 4.0  # μτ at the start; the method soon forgets any value that is large enough.
+FIRST_STEP = 4.0  # τ at the start; the method soon forgets any value that is large enough.
 
 # Blocks.
 AXIS_LIMIT = 2048  # The longest axis whose Gram matrix is decomposed: about a second.
 ASPECT_LIMIT = 8  # The projection may cost this many times as much as the operators.
 # For this many steps β moves by up to this factor a step, towards this ratio of the residuals.
-OPENING, NUDGE, DUAL_OVER_PRIMAL = 30, 1.2, 10.0
+OPENING, NUDGE, DUAL_OVER_PRIMAL = 20, 1.5, 200.0

@@ -16,66 +16,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_scalar, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
-from jadmm.default.newton.multipliers import NewtonMultipliers
 from jadmm.estimators import common, dates
 from jadmm.estimators.common import ScoresSeenRows
-from jadmm.operators.base import Operator
 from jadmm.operators.conversion import to_scipy
+from jadmm.operators.differences import Stencils
 from jadmm.problems import Composite, composite
-from jadmm.state import Budget
 from jadmm.utils.masks import refuse_masked
 from jadmm.utils.padding import rung
-from jadmm.utils.pytree import Shape
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
-
-
-class Stencils(Operator):
-    """A banded matrix whose row i holds `rows[i]` from column i on."""
-
-    rows: Array
-
-    @property
-    def in_shape(self) -> Shape:
-        return (sum(self.rows.shape) - 1,)
-
-    def apply(self, x: Array) -> Array:
-        count, width = self.rows.shape
-        return jnp.asarray(sum(self.rows[:, k] * x[k : k + count] for k in range(width)))
-
-    def bandwidth(self, like: Array) -> int:
-        return self.rows.shape[1] - 1
-
-    def gram_diagonal(self, weight: Array, like: Array) -> Array:
-        return Stencils(self.rows**2).adjoint(jnp.broadcast_to(weight, self.rows.shape[:1]))
-
-
-class PatientNewton(NewtonMultipliers):
-    """The default solver, with time for knots to travel, during which no residual falls."""
-
-    def budget(self, problem: Any) -> Budget:
-        return super().budget(problem)._replace(max_iter=5000, patience=500)
 
 
 def _spaced(points: np.ndarray, size: int) -> np.ndarray:
     """The points scaled to be one apart on average, and continued to `size` of them."""
     gaps = np.diff(points) * (len(points) - 1) / (np.ptp(points) or 1)
     return np.cumsum(np.pad(gaps, (1, size - len(points)), constant_values=1))
-
-
-def divided_differences(points: np.ndarray, order: int) -> np.ndarray:
-    """The rows of D⁽ᵒʳᵈᵉʳ⁺¹⁾."""
-    rows = np.tile([-1.0, 1.0], (len(points) - 1, 1))
-    for k in range(1, order + 1):
-        rows = rows * (k / (points[k:] - points[:-k]))[:, None]
-        rows = np.pad(rows[1:], ((0, 0), (1, 0))) - np.pad(rows[:-1], ((0, 0), (0, 1)))
-    return rows
 
 
 def linked_differences(points: np.ndarray, order: int, length: float) -> np.ndarray:
@@ -162,10 +122,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
             else:
                 level = np.average(means, weights=total)
                 problem = self._linked_problem(_spaced(points, size), means, total, level)
-            fit = common.fitter(self, is_small, np.float64)
-            if self.order >= 2 and problem.convex:
-                fit = fit._replace(solver=PatientNewton())
-            solution = fit(problem, None)
+            solution = common.fitter(self, is_small, np.float64)(problem, None)
             common.check_convergence(self, solution, "Raise max_iter or tol, or lower order.")
         self.points_ = points
         self.trend_ = level + np.asarray(solution.x).reshape(size, -1)[: len(points), 0]
@@ -181,9 +138,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         )
         weight = common.check_weight("alpha", self.alpha)
         weights = weight * (np.arange(size - order - 1) < count - order - 1)
-        operator = operators.difference(size)
-        if order:
-            operator = Stencils(jnp.asarray(divided_differences(points, order)))
+        operator = operators.difference(size, order + 1, points=points)
         term = common.named_penalty(self.penalty, self.concavity)(weights) @ operator
         return composite(loss, term, *([penalties.nonnegative()] if self.positive else []))
 

@@ -7,30 +7,29 @@ value survives. Spare columns, and a few random ones in each call, watch for one
 
 Sweeps go on until ‖R‖ is a fraction of the change in M since the last call, so the error vanishes
 as a solver converges. The basis widens when it runs short of spare columns or of sweeps. Its last
-resort is the full SVD.
+resort is a full decomposition.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.linalg import singular
 from jadmm.linalg.dense import cholesky, invert_lower
+from jadmm.linalg.singular import Shrink, rebuild
 from jadmm.utils import loops
 from jadmm.utils.control import any_lane
 from jadmm.utils.precision import FULL
-from jadmm.utils.pytree import Pytree, Shape, epsilon, norm
+from jadmm.utils.pytree import Pytree, Shape, epsilon, norm, positive
 from jadmm.utils.spectrum import probe
 
 ACCURACY = 0.5  # The error allowed, as a share of the change in the input.
 SWEEPS = 4  # At one width, before it doubles.
 PROBES = 2
-GRAM_RANGE = 300.0
+GRAM_ACCURACY = 0.01  # As ACCURACY, for the full decomposition.
 FIRST_ACCURACY = 0.05  # As a share of the input, in the first step from zero.
-
-Shrink = Callable[[Array], Array]
 
 
 class Subspace(Pytree):
@@ -69,46 +68,6 @@ def capacity(width: int) -> int:
     return width - max(5, width // 8)
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD. LAPACK may loop for ever on NaN or infinity, so those give NaN values."""
-    finite = jnp.all(jnp.isfinite(matrix))
-    left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
-    return left, jnp.where(finite, values, jnp.nan), right
-
-
-def svd_for(matrix: Array, shrink: Shrink) -> tuple[Array, Array, Array]:
-    """`svd`, accurate in the values that survive `shrink`; not differentiable.
-
-    The Gram matrix's eigendecomposition takes under half the time, and gives a value σ to a
-    relative error of ε(σ₁/σ)². It serves if that is negligible for every survivor.
-    """
-    if not widths(matrix.shape) or matrix.dtype != jnp.float64:
-        return svd(matrix)
-
-    def by_gram(matrix: Array) -> tuple[Array, Array, Array]:
-        if matrix.shape[0] > matrix.shape[1]:
-            right, values, left = by_gram(matrix.T)
-            return left.T, values, right.T
-        left, values, right = _triplets(None, matrix)
-        return left.T, values, right
-
-    size = norm(matrix)
-    is_safe = jnp.isfinite(size) & (shrink(size[None] / GRAM_RANGE)[0] == 0)
-    return loops.cond(any_lane(~is_safe), svd, by_gram, matrix)
-
-
-def singular_values(matrix: Array) -> Array:
-    """The singular values alone, with the same guard."""
-    finite = jnp.all(jnp.isfinite(matrix))
-    values = jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False)
-    return jnp.where(finite, values, jnp.nan)
-
-
-def rebuild(left: Array, values: Array, right: Array) -> Array:
-    """left · diag(values) · right."""
-    return jnp.dot(left * values[None], right, precision=FULL)
-
-
 def cold_start(like: Array) -> Subspace | None:
     """A subspace that knows nothing; None if the matrix is too small to gain from one."""
     if not widths(like.shape):
@@ -142,10 +101,22 @@ def threshold(matrix: Array, shrink: Shrink, past: Subspace) -> tuple[Array, Sub
         return rebuild(*parts), search.found, jnp.sum(search.shrunk > 0)
 
     def full(search: Search) -> tuple[Array, Subspace, Array]:
-        left, values, right = svd_for(matrix, shrink)
-        shrunk, width = shrink(values), ladder[-1]
-        found = past.replace(right=right[:width], images=(left * values[None]).T[:width])
-        return rebuild(left, shrunk, right), found, jnp.sum(shrunk > 0)
+        width, before = ladder[-1], jnp.linalg.norm(past.images[: ladder[0]], axis=1)
+
+        def allowed(values: Array) -> Array:
+            return GRAM_ACCURACY * norm(jnp.where(before > 0, values[: len(before)] - before, 0))
+
+        values, vectors = singular.short_side(matrix, shrink, allowed)
+        shrunk, leading, scale = shrink(values), vectors[:width], values[:width, None]
+        if singular.is_tall(matrix):
+            right, images = leading, jnp.tensordot(leading, matrix, (1, 1), precision=FULL)
+        else:
+            right, images = (
+                jnp.dot(leading / positive(scale), matrix, precision=FULL),
+                scale * leading,
+            )
+        result = singular.mapped(matrix, values, vectors, shrunk)
+        return result, past.replace(right=right, images=images), jnp.sum(shrunk > 0)
 
     blank = jnp.zeros_like(past.images)
     # A warm start's first step has no change to go by either, but must keep its accuracy.
@@ -176,14 +147,14 @@ def _orthonormal(rows: Array) -> Array:
     return jnp.dot(inverse, rows, precision=FULL)
 
 
-def _triplets(basis: Array | None, projected: Array) -> tuple[Array, Array, Array]:
+def _triplets(basis: Array, projected: Array) -> tuple[Array, Array, Array]:
     """The SVD of basisᵀ·projected, with vectors as rows, from the small Gram matrix.
 
     Squaring costs accuracy in the small values, which the residuals then show.
     """
     gram = jnp.tensordot(projected, projected, (1, 1), precision=FULL)
     mixing = jnp.linalg.eigh(jnp.where(jnp.isfinite(gram), gram, 0))[1].T[::-1]
-    left = mixing if basis is None else jnp.dot(mixing, basis, precision=FULL)
+    left = jnp.dot(mixing, basis, precision=FULL)
     scaled = jnp.dot(mixing, projected, precision=FULL)
     values = jnp.linalg.norm(scaled, axis=1)
     return left, values, scaled / jnp.where(values == 0, 1, values)[:, None]

@@ -78,17 +78,26 @@ def summed_columns(matrix: Matrix, labels: Array, count: int) -> Dense:
         offset = zeros[0].at[labels].add(jnp.append(-matrix.mean, matrix.scale), mode="drop")
         return Dense(summed_columns(matrix.inner, labels[:-1], count).array + offset[None])
     if isinstance(matrix, Dense):
-        # A few rows at a time, since a scatter of whole columns would first transpose the matrix.
-        height = min(SUMMED_ROWS, len(zeros))
-
-        def add(k: Array, total: Array) -> Array:  # The last block overlaps the one before.
-            block = jax.lax.dynamic_slice_in_dim(matrix.array, k * height, height)
-            sums = zeros[:height].T.at[labels].add(block.T, mode="drop")
-            return jax.lax.dynamic_update_slice_in_dim(total, sums.T, k * height, 0)
-
-        return Dense(loops.fori_loop(0, -(-len(zeros) // height), add, zeros))
+        parts = zeros, matrix.array, labels
+        return Dense(jax.lax.platform_dependent(*parts, cpu=_add_by_rows, default=_add_columns))
     assert isinstance(matrix, Sparse)
     chunks = matrix.by_row
     rows = jnp.arange(chunks.height, dtype=jnp.int32) if chunks.rows is None else chunks.rows
     places = rows[:, None], take(labels, chunks.columns)
     return Dense(zeros.at[places].add(chunks.values, mode="drop"))
+
+
+def _add_columns(total: Array, array: Array, labels: Array) -> Array:
+    return total.T.at[labels].add(array.T, mode="drop").T
+
+
+def _add_by_rows(zeros: Array, array: Array, labels: Array) -> Array:
+    """A few rows at a time, since a scatter of whole columns would first transpose the matrix."""
+    height = min(SUMMED_ROWS, len(zeros))
+
+    def add(k: Array, total: Array) -> Array:  # The last block overlaps the one before.
+        block = jax.lax.dynamic_slice_in_dim(array, k * height, height)
+        sums = _add_columns(zeros[:height], block, labels)
+        return jax.lax.dynamic_update_slice_in_dim(total, sums, k * height, 0)
+
+    return loops.fori_loop(0, -(-len(zeros) // height), add, zeros)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.operators.base import Basis, Operator, along_rows, check_leading, unlinked
+from jadmm.operators.base import Basis, Operator, Scaled, along_rows, check_leading, unlinked
+from jadmm.operators.sparse import take
 from jadmm.utils.checks import as_float, as_indices, as_size, checked, finite, in_range
+from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, Shape, static
 
 
@@ -61,6 +63,46 @@ class Difference(Operator):
             for k in range(self.order + 1)
         )
         return jnp.asarray(sum(shifted))
+
+
+class Stencils(Operator):
+    """A banded matrix on the first axis, whose row i holds `rows[i]` from column i on."""
+
+    rows: Array
+
+    @property
+    def in_shape(self) -> Shape:
+        return (sum(self.rows.shape) - 1,)
+
+    def apply(self, x: Array) -> Array:
+        check_leading(f"difference({self.in_shape[0]})", x, self.in_shape)
+        count, width = self.rows.shape
+        parts = (along_rows(self.rows[:, k], x) * x[k : k + count] for k in range(width))
+        return jnp.asarray(sum(parts))
+
+    def adjoint(self, y: Array) -> Array:
+        check_leading(f"difference({self.in_shape[0]}).T", y, self.rows.shape[:1])
+        last = self.rows.shape[1] - 1
+        parts = (_pad(along_rows(self.rows[:, k], y) * y, 0, k, last - k) for k in range(last + 1))
+        return jnp.asarray(sum(parts))
+
+    def bandwidth(self, like: Array) -> int:
+        return (self.rows.shape[1] - 1) * (like.size // like.shape[0])
+
+    def gram_diagonal(self, weight: Array, like: Array) -> Array:
+        return Stencils(self.rows**2).adjoint(jnp.broadcast_to(weight, self.output(like).shape))
+
+    def requirements(self) -> list[Requirement]:
+        return [(abs(self.rows) < np.inf, "points must be finite, and each above the last")]
+
+
+def stencils(operator: Operator) -> Any:
+    """The `rows` of differences as `Stencils`, or one row for all; None for another operator."""
+    if isinstance(operator, Scaled) and (rows := stencils(operator.operator)) is not None:
+        return operator.factor * jnp.asarray(rows, operator.factor.dtype)
+    if isinstance(operator, Difference) and operator.size > operator.order:
+        return np.diff(np.eye(operator.order + 1), operator.order, axis=0)
+    return operator.rows if isinstance(operator, Stencils) and len(operator.rows) else None
 
 
 class Gradient(Operator):
@@ -128,11 +170,15 @@ class Graph(Operator):
 
     def _collect(self, heads: Array, tails: Array) -> Array:
         total = jnp.zeros((self.size, *heads.shape[1:]), heads.dtype)
-        return total.at[self.edges.T.ravel()].add(jnp.concatenate([heads, tails]))
+        for ends, values in zip(self.edges.T, (heads, tails), strict=True):
+            total = total.at[ends].add(
+                values, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+        return total
 
     def apply(self, x: Array) -> Array:
         check_leading(f"a graph of {self.size} nodes", x, self.in_shape)
-        return along_rows(self.weights, x) * (x[self.edges[:, 0]] - x[self.edges[:, 1]])
+        return along_rows(self.weights, x) * (take(x, self.edges[:, 0]) - take(x, self.edges[:, 1]))
 
     def adjoint(self, y: Array) -> Array:
         check_leading("the transpose of a graph", y, self.edges.shape[:1])
@@ -162,17 +208,41 @@ class Graph(Operator):
         return [in_range("edges", self.edges, self.size), finite("weights", self.weights)]
 
 
-def difference(p: int, order: int = 1) -> Operator:
+def difference(p: int, order: int = 1, *, points: Any = None) -> Operator:
     """Differences of neighbouring entries, taken `order` times; p entries give p − order.
 
     With ℓ1, order 1 gives piecewise constant fits and order 2 piecewise linear ones. A matrix is
     differenced along its first axis.
 
+    Args:
+        p: The number of entries.
+        order: How many times to take differences.
+        points: Rising positions t, if the entries are not one apart. Then D⁽¹⁾ is as before, and
+            D⁽ᵏ⁺¹⁾ = D⁽¹⁾ diag(k/(tᵢ₊ₖ − tᵢ)) D⁽ᵏ⁾, as in Tibshirani, "Adaptive piecewise polynomial
+            estimation via trend filtering".
+
     >>> print(difference(4) @ [1.0, 4.0, 9.0, 16.0])
     [3. 5. 7.]
+    >>> print(difference(3, 2, points=[0, 1, 3]) @ [0.0, 1.0, 9.0])
+    [3.]
     """
     order = as_size("order", order)
-    return Difference(as_size("p", p, order), order)
+    even = Difference(as_size("p", p, order), order)
+    if points is None:
+        return even
+    # The gaps are taken before any rounding, which would merge nearby timestamps.
+    given, xp = as_float("points", points), namespace(points)
+    t = xp.asarray(points, float if xp is np else given.dtype)
+    if t.shape != (p,):
+        raise ValueError(f"points must have shape {(p,)}, got {t.shape}")
+    one = xp.where(xp.diff(t) > 0, xp.ones_like(t[1:]), np.nan)
+    rows = xp.stack([-one, one], axis=1)
+    with np.errstate(all="ignore"):
+        for k in range(1, order):
+            rows = rows * (k / (t[k:] - t[:-k]))[:, None]
+            rows = xp.pad(rows[1:], ((0, 0), (1, 0))) - xp.pad(rows[:-1], ((0, 0), (0, 1)))
+    uneven = checked(Stencils(as_float("points", rows)))
+    return even if order == 1 else uneven
 
 
 def gradient(shape: Shape, *, periodic: bool = False) -> Operator:

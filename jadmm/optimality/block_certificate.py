@@ -52,11 +52,12 @@ def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certific
         loss += _absorption(problem.stacks[k].block, x[k], row, residual[row], units.norms[k][row])
     data = jnp.stack([vdot(b, b) for b in _magnified(problem.b, units.row_factors)])
     gaps = _magnified(residual, units.row_factors)
-    primal = jnp.maximum(
-        units.replace(data=data).infeasibility(gaps, image_squares),
-        ratio(loss, ALLOWANCE * (magnitude + floor_share(size) * size * force)),
-    )
-    return Certificate(x, objective, primal, ratio(jnp.sqrt(unbalanced), force))
+    magnitude += floor_share(size) * size * force
+    infeasibility = units.replace(data=data).infeasibility(gaps, image_squares)
+    primal = jnp.maximum(infeasibility, ratio(loss, ALLOWANCE * magnitude))
+    dual = ratio(jnp.sqrt(unbalanced), force)
+    gap = ratio(loss + dual**2 * size * force, magnitude) if problem.has_long_tail else None
+    return Certificate(x, objective, primal, dual, gap)
 
 
 def _magnified(rows: Sequence[Any], factors: Sequence[Array]) -> list[Any]:

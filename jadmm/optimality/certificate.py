@@ -94,11 +94,14 @@ def certify(
     dual_residual = rms(ratio(residual, sum(map(abs, forces), typical)))
     primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(slack, magnitude))
     found = Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
+    if problem.has_long_tail:
+        found = found.replace(gap=ratio(slack + units.size(residual) ** 2 / 2, magnitude))
     if tol is None:
         return found
     passed = (found.error <= tol) & has_room
     hidden = hidden_gap(problem, units, x, residual, duals, magnitude, passed)
-    return found.replace(dual_residual=jnp.maximum(dual_residual, hidden))
+    gap = None if found.gap is None else found.gap + hidden
+    return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)
 
 
 def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.linalg import svd
+from jadmm.linalg import singular, svd
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Penalty, Term, follows_input
 from jadmm.penalties.entrywise import l1
@@ -43,16 +43,24 @@ def _scalar_map(primals: tuple, tangents: tuple, values: Array) -> tuple[Array, 
 @jax.custom_jvp
 def singular_map(penalty: Penalty, v: Array, step: Array) -> tuple[Array, Array]:
     """Applies an entrywise penalty's map to the singular values; returns the new ones too."""
-    left, values, right = svd.svd(v)
+    if singular.is_thin(v):
+        return _by_short_side(penalty, v, step)
+    left, values, right = singular.svd(v)
     mapped = penalty.prox(values, step)
-    return svd.rebuild(left, mapped, right), mapped
+    return singular.rebuild(left, mapped, right), mapped
+
+
+def _by_short_side(penalty: Penalty, v: Array, step: Array) -> tuple[Array, Array]:
+    values, vectors = singular.short_side(v, lambda values: penalty.prox(values, step))
+    mapped = penalty.prox(values, step)
+    return singular.mapped(v, values, vectors, mapped), mapped
 
 
 @singular_map.defjvp
 def _singular_map_jvp(primals: tuple, tangents: tuple) -> tuple:
     is_wide = primals[1].shape[0] < primals[1].shape[1]
     v, v_dot = (a.T if is_wide else a for a in (primals[1], tangents[1]))
-    left, values, right = svd.svd(v)
+    left, values, right = singular.svd(v)
     mapped, slopes, change = _scalar_map(primals, tangents, values)
     f, s, mean = mapped[:, None], values[:, None], (slopes[:, None] + slopes[None]) / 2
     turned = _product(v_dot, right.T)
@@ -60,7 +68,7 @@ def _singular_map_jvp(primals: tuple, tangents: tuple) -> tuple:
     core = _quotients(f - f.T, s - s.T, mean, values) * (inside + inside.T) / 2
     core += _quotients(f + f.T, s + s.T, mean, values) * (inside - inside.T) / 2
     outside = (turned - _product(left, inside)) * _quotients(mapped, values, slopes, values)[None]
-    x = svd.rebuild(left, mapped, right)
+    x = singular.rebuild(left, mapped, right)
     x_dot = _product(_product(left, core + jnp.diag(change)) + outside, right)
     x, x_dot = (a.T if is_wide else a for a in (x, x_dot))
     return (x, mapped), (x_dot, slopes * jnp.diagonal(inside) + change)
@@ -93,7 +101,7 @@ def _symmetric(x: Array) -> Array:
 def eigen_map(penalty: Penalty, v: Array, step: Array) -> Array:
     """Applies an entrywise penalty's map to the eigenvalues of v's symmetric part."""
     values, vectors = _eigh(v)
-    return _symmetric(svd.rebuild(vectors, penalty.prox(values, step), vectors.T))
+    return _symmetric(singular.rebuild(vectors, penalty.prox(values, step), vectors.T))
 
 
 @eigen_map.defjvp
@@ -103,7 +111,7 @@ def _eigen_map_jvp(primals: tuple, tangents: tuple) -> tuple:
     f, s, mean = mapped[:, None], values[:, None], (slopes[:, None] + slopes[None]) / 2
     inside = _product(vectors.T, _symmetric(tangents[1]), vectors)
     core = _quotients(f - f.T, s - s.T, mean, values) * inside + jnp.diag(change)
-    x = _symmetric(svd.rebuild(vectors, mapped, vectors.T))
+    x = _symmetric(singular.rebuild(vectors, mapped, vectors.T))
     return x, _symmetric(_product(vectors, core, vectors.T))
 
 
@@ -122,7 +130,7 @@ class Spectral(Penalty):
     @follows_input
     def value(self, x: Array) -> Array:
         _check_matrix(x.shape)
-        values = svd.singular_values(x)
+        values = singular.singular_values(x)
         noise = max(x.shape) * epsilon(x) * values[0]  # A cusp would count rounding as rank.
         return self.penalty.value(jnp.where(values <= noise, 0, values))
 
@@ -134,9 +142,9 @@ class Spectral(Penalty):
     def prox_and_value(self, v: Array, step: Array) -> tuple[Array, Array]:
         """`prox` to ten digits, and the penalty there, from one decomposition; no derivatives."""
         penalty, v, step = jax.lax.stop_gradient((self.penalty, v, step))
-        left, values, right = svd.svd_for(v, lambda values: penalty.prox(values, step))
-        values = penalty.prox(values, step)
-        return svd.rebuild(left, values, right), penalty.value(values)
+        has_gram = bool(svd.widths(v.shape)) and v.dtype == jnp.float64
+        x, values = (_by_short_side if has_gram else singular_map)(penalty, v, step)
+        return x, penalty.value(values)
 
     def init_memory(self, like: Array) -> Tree:
         return svd.cold_start(like)
@@ -150,12 +158,12 @@ class Spectral(Penalty):
     def majorant(self, z: Array) -> tuple[Penalty, Array] | None:
         if self.convex:
             return self, jnp.zeros_like(z)
-        left, values, right = svd.svd(z)
+        left, values, right = singular.svd(z)
         found = self.penalty.majorant(values)
         # A weight for each singular value, as a cusp needs, would not make a convex penalty.
         if found is None or any(map(np.ndim, jax.tree.leaves(found[0]))):
             return None
-        return Spectral(found[0]), svd.rebuild(left, found[1], right)
+        return Spectral(found[0]), singular.rebuild(left, found[1], right)
 
     def lifted(self, shape: Shape) -> Term:
         _check_matrix(shape)
@@ -173,13 +181,13 @@ class WeightedNuclear(Penalty):
     @follows_input
     def value(self, x: Array) -> Array:
         self.lifted(x.shape)
-        return jnp.sum(self.w * svd.singular_values(x))
+        return jnp.sum(self.w * singular.singular_values(x))
 
     @follows_input
     def prox(self, v: Array, step: ArrayLike) -> Array:
         self.lifted(v.shape)
-        left, values, right = svd.svd(v)
-        return svd.rebuild(left, jnp.maximum(_descending(values - step * self.w), 0), right)
+        left, values, right = singular.svd(v)
+        return singular.rebuild(left, jnp.maximum(_descending(values - step * self.w), 0), right)
 
     def lifted(self, shape: Shape) -> Term:
         _check_matrix(shape)

@@ -4,6 +4,8 @@ The minimiser of ½‖x − v‖² + Σ wᵢ|xᵢ₊₁ − xᵢ| is piecewise c
 each run's value is a mean, and the multiplier is the running sum u = Σ(x − v). The signs are right
 when |u| <= w within the runs and every jump has its sign. Each pass opens a jump at each peak of
 |u| − w, and closes the jumps that came out with the wrong sign.
+
+On a CPU, a long signal's first signs come from the taut string, and one pass then confirms them.
 """
 
 from typing import Any
@@ -13,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.utils import loops
+from jadmm.utils.control import when
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon
 
@@ -22,6 +25,8 @@ FORGET_AFTER = 16
 # ones is policy iteration on an M-matrix, which cannot.
 ALTERNATE_AFTER = 80
 MAX_PASSES = 2000
+LONG = 2**12  # On fewer entries the passes take less time than the string takes to compile.
+RESCANS = 12  # The string's steps for each entry. It takes 2 to 5, but on a slow ramp far more.
 
 
 def _run_means(values: Array, mass: Array, runs: Array) -> Array:
@@ -43,6 +48,42 @@ def _fit(v: Array, bounds: Array, jumps: Array, mass: Array) -> tuple[Array, Arr
     return x, running_sum(excess)
 
 
+@jax.custom_batching.sequential_vmap
+def _taut_string(v: Array, w: Array) -> Array:
+    """The signs, by Condat's "A direct algorithm for 1D total variation denoising".
+
+    A run grows while some level keeps |u| <= w. It ends where the bound that failed was set.
+    """
+    size, zero, first = len(v), jnp.zeros((), v.dtype), jnp.zeros((), jnp.int32)
+    most, endless = min(RESCANS * size, 2**31 - 1), zero + jnp.inf
+
+    def at(values: Array, k: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(values, k, keepdims=False, allow_negative_indices=False)
+
+    def step(carry: tuple) -> tuple:
+        signs, k, total, length, low, high, low_at, high_at, count = carry
+        total, length = total + at(v, k), length + 1
+        bound = jnp.where(k + 1 < size, at(w, k) if w.ndim else w, 0)
+        least, greatest = (total - bound) / length, (total + bound) / length
+        falls, rises = greatest < low, least > high
+        ends, end = falls | rises, jnp.where(falls, low_at, jnp.where(rises, high_at, k))
+        sign = jnp.where(falls, -1, jnp.where(rises, 1, zero))
+        return (
+            jax.lax.dynamic_update_index_in_dim(signs, sign, end, 0, allow_negative_indices=False),
+            end + 1,
+            jnp.where(ends, -sign * (at(w, end) if w.ndim else w), total),
+            jnp.where(ends, 0, length),
+            jnp.where(ends, -endless, jnp.where(least >= low, least, low)),
+            jnp.where(ends, endless, jnp.where(greatest <= high, greatest, high)),
+            jnp.where(least >= low, k, low_at),
+            jnp.where(greatest <= high, k, high_at),
+            count + 1,
+        )
+
+    start = jnp.zeros_like(v), first, zero, zero, -endless, endless, first, first, first
+    return loops.while_loop(lambda c: (c[1] < size) & (c[-1] < most), step, start)[0][:-1]
+
+
 @jax.custom_jvp
 def total_variation_prox(
     v: Array, w: Array, signs: Array, passes: Any = MAX_PASSES
@@ -55,7 +96,13 @@ def total_variation_prox(
         signs: A guess of the signs, with v's dtype; zeros will do.
         passes: The most passes to make. Too few give an estimate, and signs to go on from.
     """
+    if len(v) >= LONG:
+        signs = jax.lax.platform_dependent(v, w, signs, cpu=_first_signs, default=lambda *a: a[2])
     return weighted_prox(v, w, signs, passes, jnp.ones((), v.dtype))
+
+
+def _first_signs(v: Array, w: Array, signs: Array) -> Array:
+    return when(jnp.all(signs == 0), lambda _: _taut_string(v, w), signs)
 
 
 def weighted_prox(

@@ -18,12 +18,17 @@ class Packed(Pytree):
 
 
 class Certificate(Pytree):
-    """A candidate answer, and how far it is from meeting the optimality conditions."""
+    """A candidate answer, and how far it is from meeting the optimality conditions.
+
+    Attributes:
+        gap: An estimate of the relative duality gap, for a problem with `has_long_tail`.
+    """
 
     variable: Tree
     objective: Array
     primal_residual: Array
     dual_residual: Array
+    gap: Array | None = None
 
     @property
     def error(self) -> Array:
@@ -43,6 +48,11 @@ class Problem(Pytree):
     def convex(self) -> bool:
         """Whether every part is known to be convex."""
         raise NotImplementedError
+
+    @property
+    def has_long_tail(self) -> bool:
+        """Whether only first-order methods fit, whose residuals may lag far behind the gap."""
+        return False
 
     def objective(self, x: Tree) -> Array:
         """The objective at x."""

@@ -6,8 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.losses.base import Loss
 from jadmm.operators.base import Identity, compose
+from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.intercept import Leading
 from jadmm.penalties.base import Penalty, Term, check_broadcast
 from jadmm.problems.base import Certificate, Problem, blank_state
@@ -39,6 +41,15 @@ class Composite(Problem):
     @property
     def convex(self) -> bool:
         return self.loss.convex and all(term.penalty.convex for term in self.terms)
+
+    @property
+    def has_long_tail(self) -> bool:
+        is_picture = self.like.ndim > 1 and any(
+            isinstance(t.operator, Gradient) for t in self.terms
+        )
+        is_graph = isinstance(self.loss.design_operator, Identity)
+        is_graph &= any(isinstance(term.operator, Graph) for term in self.terms)
+        return self.convex and self.like.size > DENSE_CHOICE and (is_picture or is_graph)
 
     @property
     def splits(self) -> tuple[Term, ...]:

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.losses.base import conform
 from jadmm.operators.base import along_rows
+from jadmm.penalties.matrices import Spectral
 from jadmm.problems.base import Problem, blank_state
 from jadmm.problems.blocks import Block
 from jadmm.problems.stacks import Blocks, Stack, add, stack
@@ -46,6 +48,11 @@ class Separable(Problem):
     @property
     def convex(self) -> bool:
         return all(stack.block.convex for stack in self.stacks)
+
+    @property
+    def has_long_tail(self) -> bool:
+        is_low_rank = any(isinstance(stack.block.penalty, Spectral) for stack in self.stacks)
+        return self.convex and is_low_rank and sum(b.size for b in self.b) > DENSE_CHOICE
 
     @property
     def count(self) -> int:

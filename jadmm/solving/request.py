@@ -44,7 +44,9 @@ class Request(Pytree):
         tol = default_tolerance(dtype) if self.tol is None else self.tol
         solver = cast(default_for(self.problem, tol) if self.solver is None else self.solver, dtype)
         steps = solver.budget(self.problem).max_iter if self.max_iter is None else self.max_iter
-        return solver, Limits(jnp.asarray(tol, dtype), jnp.asarray(steps, jnp.int32), self.stop)
+        is_lenient = self.tol is None and self.solver is None and self.problem.has_long_tail
+        limits = jnp.asarray(tol, dtype), jnp.asarray(steps, jnp.int32), self.stop, is_lenient
+        return solver, Limits(*limits)
 
 
 def default_tolerance(dtype: Any) -> float:

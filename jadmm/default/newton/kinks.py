@@ -1,0 +1,52 @@
+"""Piecewise linear penalties as sums of kinks, each with an interval for its multiplier."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.default.newton.successive import Tilted
+from jadmm.losses.linear import SampleLosses
+from jadmm.losses.pointwise import EpsilonInsensitive, Hinge
+from jadmm.penalties.base import Penalty
+from jadmm.penalties.entrywise import L1
+from jadmm.penalties.sets import Box
+
+
+class Kink(NamedTuple):
+    """Σ max(low·(z − at), high·(z − at)). An infinite slope makes a constraint."""
+
+    at: Any
+    low: Any
+    high: Any
+
+
+def is_piecewise_linear(penalty: Penalty) -> bool:
+    """Whether `kinks` takes it."""
+    if isinstance(penalty, SampleLosses):
+        return type(penalty.pointwise) in (Hinge, EpsilonInsensitive)
+    return type(penalty) in (L1, Box)
+
+
+def kinks(penalty: Any, like: Array) -> list[Kink]:
+    """The kinks that add up to the penalty, with arrays shaped as its argument."""
+    if isinstance(penalty, Tilted):
+        first, *others = kinks(penalty.penalty, like)
+        return [Kink(first.at, first.low - penalty.slope, first.high - penalty.slope), *others]
+    penalty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, like.shape), penalty)
+    zero = jnp.zeros_like(like)
+    if isinstance(penalty, L1):
+        return [Kink(zero, -penalty.w, penalty.w)]
+    if isinstance(penalty, Box):
+        is_pinned = penalty.lo == penalty.hi
+        has_floor, has_ceiling = penalty.lo > -jnp.inf, (penalty.hi < jnp.inf) & ~is_pinned
+        below, above, pin = (
+            jnp.where(flag, jnp.inf, zero) for flag in (has_floor, has_ceiling, is_pinned)
+        )
+        floor = Kink(jnp.where(has_floor, penalty.lo, 0), -below, pin)
+        return [floor, Kink(jnp.where(has_ceiling, penalty.hi, 0), zero, above)]
+    y, weight, loss = penalty.y, penalty.weight, penalty.pointwise
+    if isinstance(loss, Hinge):
+        return [Kink(y, jnp.where(y > 0, -weight, 0), jnp.where(y > 0, 0, weight))]
+    return [Kink(y - loss.epsilon, -weight, zero), Kink(y + loss.epsilon, zero, weight)]
