@@ -168,7 +168,8 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: A
         status = jnp.where(holds, verdict.value, status)
 
     is_better = problem.is_better(found, run.kept, limits.tol)
-    keep = finite & (is_better | ((status != RUNNING) & (status != Status.STALLED.value)) | stopped)
+    is_final = (status == Status.CONVERGED.value) | (status == Status.INFEASIBLE.value)
+    keep = finite & (is_better | is_final | stopped | (limits.tol == 0))
     return run.replace(
         kept=where(keep, found.replace(gap=None), run.kept),
         status=jnp.where(run.status == RUNNING, status, run.status),  # A finished lane stays so.

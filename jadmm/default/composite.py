@@ -59,6 +59,8 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
     if _is_denoising(problem) and joint_prox.order(problem) is not None:
         return Proximal()
     cheap, robust = _methods(problem)
+    if robust is not None and isinstance(robust.solver, NewtonMultipliers) and _is_program(problem):
+        return Switch(Watched(cheap.solver, cheap.decade), InteriorPoint())
     if cheap.is_newton:
         is_model = problem.loss.quadratic or not problem.loss.smooth
         return cheap.solver if is_model else cheap.on_models(problem)
@@ -210,7 +212,16 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
             if interior.applies(problem) and (width > 1 or like.size > settings.CHEAP_ORDER):
                 return Method(InteriorPoint(), settings.NEWTON_STEPS, True), order
     solver = Undecided(NewtonMultipliers()) if has_many_samples(problem) else NewtonMultipliers()
-    return Method(solver, settings.NEWTON_STEPS, True), order
+    return Method(solver, settings.NEWTON_STEPS, True, settings.NEWTON_DECADE), order
+
+
+def _is_program(problem: Composite) -> bool:
+    """Whether it is a quadratic or linear program with more than bounds on x."""
+    has_rows = any(
+        t.penalty.constraint and not isinstance(t.operator, Identity) for t in problem.terms
+    )
+    is_quadratic = problem.loss.quadratic or not problem.loss.smooth
+    return has_rows and is_quadratic and problem.convex and interior.applies(problem)
 
 
 def _has_costly_hessian(problem: Composite) -> bool:

@@ -11,6 +11,7 @@ MODEL_GIST, MODEL_ADMM = 300, 1000  # A model that takes more first-order steps 
 # A first-order method hands over when a run of this many steps gains less than one digit. Six such
 # runs cost about as much as the robust method's solve at the least order at which it is second.
 DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 150
+NEWTON_DECADE = 25  # Likewise for semismooth Newton on a program: one interior-point solve.
 
 # Working sets.
 CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.
@@ -86,6 +87,7 @@ LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 FIRST_GAP = 1.0  # The first τ, as a share of the loss for each entry.
 TO_BOUNDARY = 0.99  # The usual share of the way to the nearest bound.
 INTERIOR_DAMPING = 0.5  # ε to this power is added to the curvature, for entries that have none.
+GIVE, GIVE_CHANGE = (0.8, 0.5, 0.45), 3.0  # The least, first and most δ, as powers of ε.
 
 # Working sets of samples.
 SAMPLE_SHARE = 8  # One sample in this many. With fewer, the factor takes most of a step's time.

@@ -16,7 +16,7 @@ from jadmm.selection.fitting import Fitter
 from jadmm.selection.grids import is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
-from jadmm.solving.entry import ADVICE
+from jadmm.solving.advice import ADVICE
 from jadmm.solving.request import default_tolerance
 from jadmm.utils.checks import as_size, at_least, one_of, require
 from jadmm.utils.masks import refuse_masked, unmasked_rows

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.losses.base import Loss, conform
+from jadmm.losses.offsets import restored, without_offset
 from jadmm.losses.padding import padded_data
-from jadmm.losses.pointwise import EpsilonInsensitive, Pointwise
+from jadmm.losses.pointwise import EpsilonInsensitive, Huber, Pointwise, Squared
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import along_rows
 from jadmm.operators.dense import Dense, Matrix
@@ -160,8 +161,13 @@ def linear_model(
     """Checks and converts the arguments that all losses of a linear model share."""
     one_of("reduction", reduction, "mean", "sum")
     (X, rows), (y, seen) = unmasked_rows("X", X), unmasked("y", y)
-    design = as_operator(X, name="X")
     one_of("intercept", intercept, False, True)
+    origin = level = None
+    if intercept:
+        X, origin = without_offset(X, sample_weight)
+        if isinstance(pointwise, Squared | Huber | EpsilonInsensitive):
+            y, level = without_offset(y, sample_weight)
+    design = as_operator(X, name="X")
     if isinstance(design, Matrix) and 0 in design.shape:
         raise ValueError(f"X must have at least one row and column, got shape {design.shape}")
     y = _as_signs(y) if pointwise.binary else as_float("y", y)
@@ -188,6 +194,8 @@ def linear_model(
     centering = None
     if intercept:
         design, y, centering = _with_intercept(pointwise, design, y, weight)
+        mean, level = restored(centering.mean, origin), restored(centering.level, level)
+        centering = centering.replace(mean=mean, level=level)
     try:
         if isinstance(design, Matrix):
             shape = design.shape[1:] + y.shape[1:]

@@ -66,7 +66,7 @@ def certify(
         forces.append(split.operator.adjoint(dual))
         if split.penalty.constraint:
             slack += abs(vdot(dual, image - z))
-            violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units.floor))
+            violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units))
             continue
         value, at_copy = split.penalty.value(_cleaned(split, x, image, z)), split.penalty.value(z)
         objective, magnitude, ideal = (
@@ -89,8 +89,13 @@ def certify(
     units = _lowered(problem, units, x, magnitude, penalty)
 
     # Each entry's residual is set against the forces on that entry, so none hides behind another.
-    typical = (units.size(gradient) + units.floor) * jnp.sqrt(units.curvature / x.size)
-    residual = sum(forces, gradient)
+    force, residual = units.size(gradient), sum(forces, gradient)
+    soft = [f for t, f in zip(problem.terms, forces, strict=True) if not t.penalty.constraint]
+    if 0 < len(soft) < len(forces):  # Where the loss is flat, the constraints resist the penalties.
+        force = jnp.where(force <= units.floor, units.size(sum(soft[1:], soft[0])), force)
+    elif len(soft) < len(forces):  # And with no penalty, multipliers of zero will do.
+        residual, slack = (jnp.where(force == 0, 0, part) for part in (residual, slack))
+    typical = (force + units.floor) * jnp.sqrt(units.curvature / x.size)
     dual_residual = rms(ratio(residual, sum(map(abs, forces), typical)))
     primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(slack, magnitude))
     found = Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
@@ -114,7 +119,7 @@ def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
     return jnp.where((z == 0) & (abs(image) <= noise), 0, image)
 
 
-def _violation(split: Term, x: Array, step: Array, floor: Array) -> Array:
+def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
 
     The loss has no say here, since a flat one would make any violation look small. Only a bound
@@ -125,7 +130,9 @@ def _violation(split: Term, x: Array, step: Array, floor: Array) -> Array:
     outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
     if not split.penalty.entrywise:
         outside, size, nearest = norm(outside), norm(size), norm(nearest)
-    size += jnp.where(nearest == 0, floor * jnp.sqrt(step / x.size), 0)
+    # A row whose terms all vanish is set against a small share of the rest of x.
+    scale = floor_share(x) * norm(jnp.sqrt(units.curvature) * x)
+    size += (scale + jnp.where(nearest == 0, units.floor, 0)) * jnp.sqrt(step / x.size)
     return jnp.max(ratio(outside, size), initial=0)
 
 

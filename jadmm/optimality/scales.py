@@ -1,16 +1,19 @@
 """The natural scales of a composite problem, which make its residuals relative."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.losses.linear import LinearModel
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Term
 from jadmm.problems import Composite
 from jadmm.utils.pytree import Pytree, epsilon, ratio, sums
+from jadmm.utils.spectrum import probe
 
 
 class Units(Pytree):
@@ -76,6 +79,38 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
     curvature = _positive(abs(diagonal))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
     size = found.size(gradient)
+    if any(term.penalty.constraint for term in problem.terms):
+        found, size = _with_constraints(problem, found, size, jnp.all(diagonal == 0))
     if x0 is not None:
         size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
     return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
+
+
+def _with_constraints(
+    problem: Composite, found: Units, size: Array, is_linear: Array
+) -> tuple[Units, Array]:
+    """Takes the scales that the loss lacks from the distance between its start and the sets.
+
+    Returns the units, and the size of the forces in them.
+    """
+    x, distance = problem.loss.start(), jnp.zeros_like(size)
+    pairs = list(zip(problem.splits, found.steps, strict=True))
+    for split, step in pairs[: len(problem.terms)]:
+        if split.penalty.constraint:
+            image = split.operator.apply(x)
+            distance += jnp.sum((split.penalty.prox(image, step) - image) ** 2 / step)
+    distance = jnp.sqrt(distance)
+    if isinstance(problem.loss, LinearModel):
+        return found, jnp.where(size == 0, distance, size)
+    # With no curvature, D is the ratio of the forces to that distance.
+    point, pull = x + distance / math.sqrt(x.size) * probe(x.shape, x.dtype), jnp.zeros_like(x)
+    for split, _ in pairs:
+        if not split.penalty.constraint:
+            pull += split.operator.adjoint(
+                jax.grad(split.penalty.value)(split.operator.apply(point))
+            )
+    force = jnp.where(is_linear, size + jnp.nan_to_num(found.size(pull)), size)
+    scale = jnp.where(is_linear & (force > 0) & (distance > 0), force / distance, 1)
+    steps = tuple(step / scale for step in found.steps)
+    found = found.replace(curvature=found.curvature * scale, steps=steps)
+    return found, jnp.where(force == 0, distance, force / jnp.sqrt(scale))

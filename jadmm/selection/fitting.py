@@ -14,7 +14,7 @@ from jadmm.solution import ConvergenceWarning, Solution, Status
 from jadmm.solving.dispatch import fulfil
 from jadmm.solving.padding import padded_problem, trimmed
 from jadmm.solving.request import make_request
-from jadmm.solving.starting import warm_start
+from jadmm.solving.starting import as_start, warm_start
 from jadmm.state import Solver
 from jadmm.utils.checks import is_concrete
 from jadmm.utils.programs import Program
@@ -60,14 +60,6 @@ def cold_start(problem: Problem) -> Solution:
 def _cold_start(problem: Problem) -> Solution:
     state = problem.initial_state()
     return as_start(problem, state.x, state.multiplier)
-
-
-@Program
-def as_start(problem: Problem, variable: Tree, multiplier: Tree) -> Solution:
-    """A warm start at this point."""
-    blank: Any = None
-    x, intercept = problem.unpack(variable)
-    return Solution(x, intercept, blank, blank, blank, blank, blank, multiplier, blank, blank)
 
 
 def built(build: Build, *weights: Any) -> Problem:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jadmm.solution import Solution
-from jadmm.solving import eager, progress, running
+from jadmm.solving import progress, running, widening
 from jadmm.solving.padding import padded, trimmed
 from jadmm.solving.request import Request
 from jadmm.utils.checks import is_concrete, meets_requirements, nodes
@@ -27,7 +27,7 @@ def fulfil(request: Request, show: bool = False) -> Solution:
     if show:
         progress.tqdm()  # If it is missing, fail here and not inside a callback.
     if is_eager(request):
-        return trimmed(eager.solve(padded(request), show)[0], request.problem)
+        return trimmed(widening.solve(padded(request), show)[0], request.problem)
     longer = padded(request)
     if not show and (found := _lane_by_lane(longer)) is not None:
         return trimmed(running.differentiable(longer.problem, *found), request.problem)
@@ -65,7 +65,7 @@ def _lane_by_lane(request: Request) -> tuple[Solution, Any] | None:
             filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
             requests.append(jax.tree.unflatten(structure, filled))
         if all(map(_is_valid, requests)):
-            results.extend(eager.solve(each, False) for each in requests)
+            results.extend(widening.solve(each, False) for each in requests)
 
     if is_concrete(values):
         with jax.core.eval_context():

@@ -39,17 +39,20 @@ class Verdict(NamedTuple):
 
     Attributes:
         handed_over: Whether the solver is past its opening.
+        progress: The steps taken, the least error so far, and the solver's patience.
     """
 
     run: Run
     solution: Solution
     handed_over: Any
+    progress: tuple
 
 
-def solve(request: Request, show: bool) -> tuple[Solution, Any]:
+def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solution, Any]:
     """The steps of `running.solve_traced`, for a request whose numbers have been checked.
 
-    Also returns the solution as the solvers' variable.
+    Also returns the solution as the solvers' variable. If it `is_hasty`, it returns a run that is
+    still going once the error has not halved for as long as the solver's patience.
     """
     problem, bare = request.problem, request.replace(init=None, key=None)
     once, looped = effort.for_one_pass(problem), effort.for_steps(request)
@@ -66,7 +69,7 @@ def solve(request: Request, show: bool) -> tuple[Solution, Any]:
                 _steps.ahead(bare, start.bound, start.run, effort=looped(0), opens=True)
             _check.ahead(bare, start.run, np.False_, effort=once)
         start = _begin(request, effort=once)
-    request, run, opens = bare, start.run, True
+    request, run, opens, halved = bare, start.run, True, (0, np.inf)
     with progress.watching(show) as display:
         while True:
             done, stopped = int(np.asarray(run.iterations)), np.False_
@@ -84,7 +87,12 @@ def solve(request: Request, show: bool) -> tuple[Solution, Any]:
             verdict, is_resumed = _check(request, run, stopped, effort=once), False
             run = verdict.run.replace(state=run.state)
             display(run)
-            if np.asarray(run.status) != driver.RUNNING:
+            is_slow = False
+            if is_hasty:
+                done, error, patience = (np.asarray(a).item() for a in verdict.progress)
+                halved = (done, error) if error < halved[1] / 2 else halved
+                is_slow = done - halved[0] >= max(patience, halved[0])
+            if is_slow or np.asarray(run.status) != driver.RUNNING:
                 found = verdict.solution.replace(state=run.state, signature=start.signature)
                 return found, run.kept.variable
             opens = opens and not np.asarray(verdict.handed_over)
@@ -121,4 +129,5 @@ def _check(request: Request, run: Run, stopped: Array) -> Verdict:
     run = driver.check(request.problem, solver, limits, run, stopped)
     handed_over = solver.opening() is not None and run.state.count >= solver.handovers(run.state)[0]
     solution = running.conclude(request, run).replace(state=None, signature=None)
-    return Verdict(run.replace(state=None), solution, handed_over)
+    progress = run.iterations, run.progress[0], solver.pace(request.problem, run.state).patience
+    return Verdict(run.replace(state=None), solution, handed_over, progress)

@@ -13,6 +13,7 @@ from jadmm import driver
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
 from jadmm.solving import dispatch, running
+from jadmm.solving.advice import advice
 from jadmm.solving.request import Request, make_request
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
@@ -22,17 +23,6 @@ from jadmm.utils.programs import Effort, Program
 from jadmm.utils.pytree import Tree
 
 HISTORY_LIMIT = 2**32  # Bytes.
-
-ADVICE = {
-    Status.MAX_ITER: "Raise max_iter, continue with init=solution, or loosen tol.",
-    Status.STALLED: "Loosen tol, use float64 or a larger penalty weight, or name no solver.",
-    Status.DIVERGED: "Shorten the solver's step, or check that the objective is bounded below.",
-    Status.INFEASIBLE: "No point meets all of the constraints; relax one.",
-    Status.INVALID_INPUT: (
-        "The data, or the loss or its gradient at the start, is not finite, or is too large or "
-        "small to square; rescale it."
-    ),
-}
 
 
 def solve(
@@ -73,7 +63,7 @@ def solve(
     """
     request = make_request(problem, solver, tol, max_iter, stop, init, key)
     solution = dispatch.fulfil(request, bool(progress))
-    return _warn(solution) if is_concrete(solution.status) else solution
+    return _warn(solution, request) if is_concrete(solution.status) else solution
 
 
 def trace(
@@ -116,13 +106,13 @@ def trace(
     return _trace(request, effort=Effort(), records=steps // every, every=every, record=record)
 
 
-def _warn(solution: Solution) -> Solution:
+def _warn(solution: Solution, request: Request) -> Solution:
     status = Status(np.asarray(solution.status).item())
     if status != Status.CONVERGED:
         warnings.warn(
             f"solve ended with {status} after {solution.iterations} iterations, with relative "
             f"residuals {solution.primal_residual:.1e} (primal) and {solution.dual_residual:.1e} "
-            f"(dual). {ADVICE[status]}",
+            f"(dual). {advice(status, request, solution)}",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -10,7 +10,8 @@ from jax import Array
 from jadmm.problems.base import Packed, Problem
 from jadmm.solution import Solution
 from jadmm.state import Solver, State
-from jadmm.utils.pytree import epsilon, is_floating, same_layout, where
+from jadmm.utils.programs import Program
+from jadmm.utils.pytree import Tree, epsilon, is_floating, same_layout, where
 
 SAMPLES = 64
 
@@ -56,3 +57,11 @@ def warm_start(solution: Solution) -> Solution:
     """Only the parts of a solution that a warm start reads."""
     kept = {"x", "intercept", "multiplier"}
     return solution.replace(**{name: None for name in vars(solution) if name not in kept})
+
+
+@Program
+def as_start(problem: Problem, variable: Tree, multiplier: Tree) -> Solution:
+    """A warm start at this point."""
+    blank: Any = None
+    x, intercept = problem.unpack(variable)
+    return Solution(x, intercept, blank, blank, blank, blank, blank, multiplier, blank, blank)

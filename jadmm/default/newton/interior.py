@@ -28,7 +28,7 @@ from jadmm.optimality.scales import floor_share
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
-from jadmm.utils.pytree import Tree, epsilon, positive, ratio, where
+from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, ratio, where
 
 
 class Slacks(NamedTuple):
@@ -43,6 +43,13 @@ class Slacks(NamedTuple):
     q: Array
     s: Array
     t: Array
+
+
+class InteriorState(Pytree):
+    """Each kink's variables, and δ: the share of a row's natural step that regularises it."""
+
+    slacks: tuple[Slacks, ...]
+    give: Array
 
 
 class Row(NamedTuple):
@@ -77,7 +84,7 @@ def applies(problem: Composite) -> bool:
 
 
 class InteriorPoint(Solver):
-    """Its memory holds the `Slacks` of each kink. A start supplies only x."""
+    """A start supplies only x."""
 
     has_free_beta = False
 
@@ -88,28 +95,32 @@ class InteriorPoint(Solver):
         return _centred(problem, state.replace(x=x, z=z, multiplier=multiplier))
 
     def step(self, problem: Composite, state: State) -> State:
-        images = problem.split(state.x)
-        pairs = zip(_kinks(problem, images), state.memory, strict=True)
+        images, slacks = problem.split(state.x), state.memory.slacks
+        pairs = zip(_kinks(problem, images), slacks, strict=True)
         rows = [Row(i, kink, now) for (i, kink), now in pairs]
         direction = _newton_system(problem, state, rows, images)
         count = positive(sum(jnp.sum(side, dtype=problem.dtype) for r in rows for side in r.sides))
-        gap = _gap(state.memory)
+        gap, least = _gap(slacks), epsilon(count) ** 1.5 * _energy(state)
 
         def stage(k: Array, carry: tuple) -> tuple:
             """The predictor, from no change; then the corrector, from the predictor."""
             _, changes, length = carry
-            share = jnp.where(k == 0, 0, (_gap(_moved(state.memory, changes, length)) / gap) ** 3)
-            level = jnp.maximum(share * gap / count, epsilon(gap) ** 1.5 * _energy(state))
+            share = jnp.where(k == 0, 0, ratio(_gap(_moved(slacks, changes, length)), gap) ** 3)
+            level = jnp.maximum(share * gap / count, least)
             dx, changes = direction([(level - d.s * d.p, level - d.t * d.q) for d in changes])
-            return dx, changes, _longest(state.memory, changes)
+            return dx, changes, _longest(slacks, changes)
 
-        start = 0 * state.x, jax.tree.map(jnp.zeros_like, state.memory), 0 * gap
+        start = 0 * state.x, jax.tree.map(jnp.zeros_like, slacks), 0 * gap
         dx, changes, length = loops.fori_loop(0, 2, stage, start)
         length = jnp.minimum(settings.TO_BOUNDARY * length, 1)
-        found = state.x + length * dx, _moved(state.memory, changes, length)
+        found = state.x + length * dx, _moved(slacks, changes, length)
         is_finite = jnp.isfinite(jnp.sum(found[0]) + _gap(found[1]))
-        x, memory = where(is_finite, found, (state.x, state.memory))
-        return _measured(problem, state.replace(x=x, memory=memory), rows)
+        x, slacks = where(is_finite, found, (state.x, slacks))
+        rows = [row._replace(now=now) for row, now in zip(rows, slacks, strict=True)]
+        new = _measured(problem, state.replace(x=x), rows)
+        give = state.memory.give * jnp.where(is_finite, _rebalanced(problem, new, rows), 10)
+        give = jnp.clip(give, *(epsilon(x) ** power for power in settings.GIVE[::2]))
+        return new.replace(memory=InteriorState(slacks, give))
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=300, check_every=10, patience=20, lull=3)
@@ -126,17 +137,37 @@ def _energy(state: State) -> Array:
 
 
 def _centred(problem: Composite, state: State) -> State:
-    """Gives every pair a product of at least τ, which is of the size of the loss."""
-    images, level, memory = problem.split(state.x), settings.FIRST_GAP * _energy(state), []
-    for i, kink in _kinks(problem, images):
-        (has_low, has_high), offset = Row(i, kink, None).sides, images[i] - kink.at  # type: ignore[arg-type]
-        room = jnp.minimum((kink.high - kink.low) / 2, jnp.inf)
-        room = jnp.where(has_low & has_high, room, jnp.sqrt(level / state.units.steps[i]))
-        y = jnp.where(has_low, kink.low + room, jnp.where(has_high, kink.high - room, 0))
-        s, t = (level / room + jnp.maximum(side, 0) for side in (-offset, offset))
-        y = jnp.where(kink.low == kink.high, kink.low, y)
-        memory.append(Slacks(y, room, room, jnp.where(has_low, s, 0), jnp.where(has_high, t, 0)))
-    return state.replace(memory=tuple(memory))
+    """Gives every pair a product of at least τ: the size of the loss, or of the violations."""
+    images, steps = problem.split(state.x), state.units.steps
+    rows = [Row(i, kink, None) for i, kink in _kinks(problem, images)]  # type: ignore[arg-type]
+    offsets, violation, slacks = [images[r.split] - r.kink.at for r in rows], 0.0, []
+    for row, offset in zip(rows, offsets, strict=True):
+        is_outside = jnp.isinf(jnp.where(offset < 0, row.kink.low, row.kink.high))
+        violation += jnp.sum(jnp.where(is_outside, offset**2, 0) / steps[row.split])
+    level = settings.FIRST_GAP * jnp.maximum(_energy(state), violation / state.x.size)
+    for row, offset in zip(rows, offsets, strict=True):
+        (has_low, has_high), (_, low, high) = row.sides, row.kink
+        below, above = jnp.maximum(-offset, 0), jnp.maximum(offset, 0)
+        inside = jnp.where(has_low, below, above)
+        room = level / (jnp.sqrt(level * steps[row.split]) + inside)
+        room = jnp.where(has_low & has_high, (high - low) / 2, room)
+        y = jnp.where(has_low, low + room, jnp.where(has_high, high - room, 0))
+        s, t = (level / room + jnp.where(has_low & has_high, side, 0) for side in (below, above))
+        y, room = jnp.where(low == high, low, y), positive(room)
+        slacks.append(Slacks(y, room, room, jnp.where(has_low, s, 0), jnp.where(has_high, t, 0)))
+    give = jnp.full_like(level, epsilon(level) ** settings.GIVE[1])
+    return state.replace(memory=InteriorState(tuple(slacks), give))
+
+
+def _rebalanced(problem: Composite, state: State, rows: list[Row]) -> Array:
+    """The factor on δ. A large δ leaves a primal residual, and a small one's rounding a dual."""
+    images, left, size = problem.split(state.x), 0.0, state.units.floor**2
+    for row in rows:
+        image, step = images[row.split], state.units.steps[row.split]
+        error = jnp.where(row.is_free, image - row.kink.at + row.now.s - row.now.t, 0)
+        left, size = left + jnp.sum(error**2 / step), size + jnp.sum(image**2 / step)
+    factor = jnp.sqrt(state.dual_residual / jnp.sqrt(left / size))
+    return jnp.clip(jnp.nan_to_num(factor, nan=1.0), 1 / settings.GIVE_CHANGE, settings.GIVE_CHANGE)
 
 
 def _gap(memory: Any) -> Any:
@@ -172,10 +203,11 @@ def _newton_system(problem: Composite, state: State, rows: list[Row], images: tu
     """
     units, eps = state.units, epsilon(state.x)
     residual = problem.smooth(state.x)[1] + problem.pull(_by_split(rows, [r.now.y for r in rows]))
+    give = state.memory.give if banded_split(problem) is None else eps**2
     compliances = []
     for row in rows:
         is_pinned = row.is_free & ~row.sides[0] & ~row.sides[1]
-        floor = jnp.where(is_pinned, eps**0.6, eps**2) * units.steps[row.split]
+        floor = jnp.where(is_pinned, state.memory.give, give) * units.steps[row.split]
         compliances.append(row.now.s / row.now.p + row.now.t / row.now.q + floor)
     weights = [jnp.where(r.is_free, 1 / c, 0) for r, c in zip(rows, compliances, strict=True)]
     solve = _factored(problem, state, _by_split(rows, weights))
@@ -236,13 +268,14 @@ def _measured(problem: Composite, state: State, rows: list[Row]) -> State:
     """Sets z on a kink wherever the multiplier is further from its bounds than F x is from it."""
     images, (value, gradient) = problem.split(state.x), problem.smooth(state.x)
     z, size = list(images), abs(value) + state.units.floor**4 / _energy(state) / state.x.size
-    for row, now in zip(rows, state.memory, strict=True):
-        step, offset = state.units.steps[row.split], images[row.split] - row.kink.at
+    for row in rows:
+        now, step = row.now, state.units.steps[row.split]
+        offset = images[row.split] - row.kink.at
         is_on = row.is_free & (now.s < step * now.p) & (now.t < step * now.q)
         z[row.split] = jnp.where(is_on, row.kink.at, z[row.split])
         size += jnp.sum(abs(now.y * offset))
-    multiplier = _by_split(rows, [now.y for now in state.memory])
+    multiplier = _by_split(rows, [row.now.y for row in rows])
     state = state.replace(z=tuple(z), multiplier=multiplier)
     state = measured(problem, state, images, gradient, multiplier)
-    gap = jax.lax.stop_gradient(ratio(_gap(state.memory), size))
+    gap = jax.lax.stop_gradient(ratio(_gap([row.now for row in rows]), size))
     return state.replace(primal_residual=jnp.maximum(state.primal_residual, gap))
