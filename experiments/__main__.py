@@ -22,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
     parser.add_argument("--quick", action="store_true", help="a small run that needs no data")
     parser.add_argument("--only", nargs="+", default=(), metavar="PART", help="parts to run")
-    parser.add_argument("--seed", type=int, default=0, help="for survey and nonconvex_speed")
+    parser.add_argument("--seed", type=int, default=0, help="for the studies that draw problems")
     parser.add_argument("--draws", type=int, default=1, help="problems that nonconvex_speed draws")
     parser.add_argument(
         "--reuse", action="store_true", help="take other solvers' figures from the output folder"

@@ -17,7 +17,7 @@ class Context:
         out: The folder for tables and figures.
         quick: Whether to run a small version, on generated data, that only shows the code works.
         only: The parts that were asked for; empty for all.
-        seed: The seed of the problems that `survey` and `nonconvex_speed` draw.
+        seed: The seed of the problems that `survey`, `nonconvex_speed` and `robustness` draw.
         draws: How many problems `nonconvex_speed` draws.
         reuse: Whether to take the peers' and the baseline's figures from an earlier run.
     """

@@ -54,6 +54,13 @@ LARGE = [
     ("least_squares", "sparse", ("l1",), False),
     ("logistic", "sparse", ("l1", "chain"), True),
 ]
+# Posed as separable problems: two halves of x, and the residual.
+BLOCKS = [
+    ("least_squares", "tall", ("l1",), False),
+    ("least_squares", "wide", ("l1",), False),
+    ("absolute", "tall", ("l1",), False),
+    ("absolute", "wide", ("ridge",), False),
+]
 BINARY = ("logistic", "hinge", "squared_hinge")
 
 
@@ -158,6 +165,34 @@ class Instance:
         if not np.all(np.isfinite(x)):
             return np.inf
         return float(self.expression(cp.Constant(x), float(intercept or 0))[0].value)
+
+    def value(self, solution: jadmm.Solution) -> float:
+        """The objective at a solution of `problem`."""
+        return self.objective(solution.x, solution.intercept)
+
+    def optimum(self) -> float:
+        """Clarabel's, on the rescaled problem."""
+        return reference(self, tol_gap_abs=1e-12, tol_gap_rel=1e-10, tol_feas=1e-10)[0]
+
+
+class InBlocks(Instance):
+    """The same problem, as X₁x₁ + X₂x₂ + e = y."""
+
+    def problem(self, dtype: Any = np.float64, penalty: Any = penalties.l1) -> jadmm.Problem:
+        (w,), share = self.weights, 1 / len(self.y)
+        term = penalty(w) if self.terms == ("l1",) else penalties.squared_l2(w / self.size)
+        misfit = penalties.l1(share) if self.loss == "absolute" else penalties.squared_l2(share / 2)
+        halves = [jadmm.block(term, part) for part in np.split(self.X.astype(dtype), 2, axis=1)]
+        blocks = [*halves, jadmm.block(misfit, operators.identity())]
+        return jadmm.separable(blocks, self.y.astype(dtype))
+
+    def value(self, solution: jadmm.Solution) -> float:
+        return self.objective(np.concatenate([solution.x[0], solution.x[1]]), None)
+
+
+def in_blocks(seed: int, structures: list[Any] = BLOCKS) -> InBlocks:
+    """`instance`, posed as a separable problem."""
+    return InBlocks(**vars(instance(seed, structures)))
 
 
 def instance(seed: int, structures: list[Any] = STRUCTURES) -> Instance:

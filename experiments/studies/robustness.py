@@ -1,28 +1,24 @@
-"""How often the default solver is right, and whether it is ever wrong while claiming otherwise."""
+"""How often the solvers are right, and whether they are ever wrong while claiming otherwise."""
 
 import collections
 import dataclasses
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
 import jadmm
-from experiments import local_minima, random_problems
+from experiments import local_minima, random_problems, random_signals
 from experiments.context import Context
-from experiments.random_problems import LARGE, STRUCTURES, UNPENALISED, Instance
+from experiments.random_problems import BLOCKS, LARGE, STRUCTURES, UNPENALISED, Instance
 
-PARTS = ("convex", "peers", "large", "unpenalised", "nonconvex", "nonconvex_large")
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their own or under cvxpy.
-FIRST_SEED = 32_000  # The solver was developed on smaller seeds.
-FAMILIES = {"convex": (1024, STRUCTURES), "large": (72, LARGE), "unpenalised": (256, UNPENALISED)}
-QUICK = {"convex": (24, STRUCTURES[1:8:3])}
-CONVEX_HEADER = (
+FIRST_SEED = 96_000  # The solver was developed on smaller seeds.
+HEADER = (
     "solver",
     "problems",
     "solved",
@@ -33,51 +29,108 @@ CONVEX_HEADER = (
 )
 
 
-def _instances(count: int, structures: list[Any]) -> Iterator[Instance]:
-    for first in range(len(structures)):
-        jax.clear_caches()  # A process can hold only so many compiled programs.
-        for seed in range(first, count, len(structures)):
-            yield random_problems.instance(FIRST_SEED + seed, structures)
+class Run(NamedTuple):
+    """A way to solve: the data's dtype, and a function of the problem."""
+
+    dtype: str
+    solve: Callable[[jadmm.Problem], jadmm.Solution]
 
 
-def _optimum(case: Instance) -> float:
-    return random_problems.reference(case, tol_gap_abs=1e-12, tol_gap_rel=1e-10, tol_feas=1e-10)[0]
+DEFAULT = {
+    "float64": Run("float64", jadmm.solve),
+    "float32, eager": Run("float32", jadmm.solve),
+    "float32, under jit": Run("float32", jax.jit(jadmm.solve)),
+}
+
+
+def _named(*names: str) -> dict[str, Run]:
+    def run(solver: jadmm.Solver) -> Run:
+        key = jax.random.key(0) if solver.stochastic else None
+        return Run("float64", lambda problem: jadmm.solve(problem, solver, key=key))
+
+    return {name: run(getattr(jadmm, name)()) for name in names}
+
+
+class Family(NamedTuple):
+    """`count` problems that `draw` makes from the structures, and the ways to solve each."""
+
+    count: int
+    structures: list[Any]
+    runs: dict[str, Run] = DEFAULT
+    draw: Callable[..., Any] = random_problems.instance
+
+
+def families() -> dict[str, Family]:
+    """The first five test the default solver, and the others the papers' methods."""
+    smooth, kinked = [STRUCTURES[k] for k in (0, 1, 7)], [STRUCTURES[k] for k in (10, 11)]
+    methods = "admm", "ladmm", "ada_ladmm", "svrg_admm", "asvrg_admm", "saga_admm"
+    return {
+        "convex": Family(2048, STRUCTURES),
+        "unpenalised": Family(512, UNPENALISED),
+        "large": Family(72, LARGE),
+        "signals": Family(192, random_signals.STRUCTURES, draw=random_signals.instance),
+        "separable": Family(192, BLOCKS, draw=random_problems.in_blocks),
+        "smooth_methods": Family(60, smooth, _named(*methods)),
+        "nonsmooth_methods": Family(40, kinked, _named("admm", "la_admm")),
+        "block_methods": Family(60, BLOCKS[:3], _named("ladmpsap"), random_problems.in_blocks),
+    }
+
+
+PARTS = (*families(), "peers", "nonconvex", "nonconvex_large")
+
+
+def instances(family: Family, first_seed: int) -> Iterator[Any]:
+    """The problems, structure by structure."""
+    for first in range(len(family.structures)):
+        jax.clear_caches()  # `jit` keeps every program, and a process can hold only so many.
+        for seed in range(first, family.count, len(family.structures)):
+            yield family.draw(first_seed + seed, family.structures)
 
 
 def _gap(value: float, optimum: float) -> float:
     return 0.0 if value == optimum else (value - optimum) / abs(optimum) if optimum else np.inf
 
 
-def _is_rank_by_rounding(case: Instance, value: float, dtype: str) -> bool:
+def _is_rank_by_rounding(case: Any, value: float, dtype: str) -> bool:
     """Whether `value` is optimal once the singular values of X under one rounding count as zero."""
+    if not isinstance(case, Instance):
+        return False
     U, s, Vt = np.linalg.svd(case.X.toarray() if scipy.sparse.issparse(case.X) else case.X, False)
     truncated = (U * np.where(s > np.finfo(dtype).eps * s[0], s, 0)) @ Vt
-    return _gap(value, _optimum(dataclasses.replace(case, X=truncated))) <= 100 * TOLERANCES[dtype]
+    return _gap(value, dataclasses.replace(case, X=truncated).optimum()) <= 100 * TOLERANCES[dtype]
 
 
-def convex(count: int, structures: list[Any], peers: bool = False) -> list[list[Any]]:
-    """For each solver, a row under `CONVEX_HEADER`."""
-    found: dict[str, list[tuple[str, float]]] = collections.defaultdict(list)
-    for case in _instances(count, structures):
-        runs = {}
-        for dtype in TOLERANCES:
-            solution = jadmm.solve(case.problem(np.dtype(dtype)))
-            value = case.objective(solution.x, solution.intercept)
-            runs[dtype] = str(jadmm.Status(int(solution.status))), value
+def judged(case: Any, runs: dict[str, Run], peers: bool) -> dict[str, tuple[str, float]]:
+    """For each solver, its status, "wrong" or "rank"; and its gap in tolerances."""
+    found = {}
+    for name, (dtype, solve) in runs.items():
+        solution = solve(case.problem(np.dtype(dtype)))
+        found[name] = str(jadmm.Status(int(solution.status))), case.value(solution)
+    if peers:
         is_qp = case.loss not in ("logistic", "poisson") and "groups" not in case.terms
-        for peer in ("SCS", "OSQP")[: 1 + is_qp] if peers else ():
+        for peer in ("SCS", "OSQP")[: 1 + is_qp]:
             value, optimal = random_problems.reference(case, peer, rescale=False)
-            runs[peer] = "CONVERGED" if optimal else "other", value
-        # Clarabel itself fails on a few, so the optimum is the least value that any solver found.
-        optimum = min(_optimum(case), *(value for _, value in runs.values()))
-        for name, (status, value) in runs.items():
-            gap = _gap(value, optimum) / TOLERANCES.get(name, PEER_TOLERANCE)
-            if status == "CONVERGED" and gap > 100:
-                is_ours = name in TOLERANCES
-                status = "rank" if is_ours and _is_rank_by_rounding(case, value, name) else "wrong"
-                if is_ours and status == "wrong":
-                    print(f"{name} is wrong by {gap:.0f} tolerances on {case.note}")
-            found[name].append((status, gap))
+            found[peer] = "CONVERGED" if optimal else "other", value
+    # Clarabel itself fails on a few, so the optimum is the least value that float64 gave.
+    exact = [name for name in found if name not in runs or runs[name].dtype == "float64"]
+    optimum = min([case.optimum(), *(found[name][1] for name in exact)])
+    for name, (status, value) in found.items():
+        dtype = runs[name].dtype if name in runs else None
+        gap = _gap(value, optimum) / (TOLERANCES[dtype] if dtype else PEER_TOLERANCE)
+        if status == "CONVERGED" and gap > 100:
+            status = "rank" if dtype and _is_rank_by_rounding(case, value, dtype) else "wrong"
+            if dtype and status == "wrong":
+                print(f"{name} is wrong by {gap:.0f} tolerances on {case.note}")
+        found[name] = status, gap
+    return found
+
+
+def convex(family: Family, first_seed: int, peers: bool = False) -> list[list[Any]]:
+    """For each solver, a row under `HEADER`."""
+    found: dict[str, list[tuple[str, float]]] = collections.defaultdict(list)
+    for case in instances(family, first_seed):
+        for name, result in judged(case, family.runs, peers).items():
+            found[name].append(result)
     rows = []
     for name, results in found.items():
         tally = collections.Counter(status for status, _ in results)
@@ -89,12 +142,15 @@ def convex(count: int, structures: list[Any], peers: bool = False) -> list[list[
 
 
 def run(context: Context) -> None:
+    chosen = {"convex": Family(16, STRUCTURES[1:5:3])} if context.quick else families()
+    chosen["peers"] = chosen["convex"]._replace(count=min(chosen["convex"].count, 512), runs={})
+    first_seed = FIRST_SEED * (1 + context.seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name, family in (QUICK if context.quick else FAMILIES).items():
-            peers = name == "convex" and context.wants("peers")
-            if peers or context.wants(name):
-                context.table(f"robustness_{name}", CONVEX_HEADER, convex(*family, peers))
+        for name, family in chosen.items():
+            if context.wants(name):
+                rows = convex(family, first_seed, name == "peers")
+                context.table(f"robustness_{name}", HEADER, rows)
         if context.wants("nonconvex"):
             context.table("robustness_nonconvex", local_minima.HEADER, local_minima.small(context))
         if context.wants("nonconvex_large") and not context.quick:

@@ -20,6 +20,7 @@ linear system, and can keep one term h, such as a set constraint, in the x-updat
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -39,9 +40,12 @@ from jadmm.operators.base import Identity
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, checked, one_of, optional_float
-from jadmm.utils.pytree import Requirement, Tree, static
+from jadmm.utils.pytree import Requirement, Tree, positive, static
 from jadmm.utils.spectrum import largest_eigenvalue
+from jadmm.wrappers.balancing import DefaultBalancing, balanced_by_default
 from jadmm.wrappers.potential import least_eigenvalue, sufficient_beta
+
+LEAST_SHARE = 0.1  # A step is then hardly shorter than one of gradient descent.
 
 
 class LADMM(metrics.MetricSolver):
@@ -177,6 +181,23 @@ class FullyLinearized(LADMM):
         return jnp.sqrt(self._gamma(state)) * state.x, [(r * z, dual / r) for r, z, dual in parts]
 
 
+class FlooredBalancing(DefaultBalancing):
+    """Keeps β FᵀF from falling far below δ.
+
+    The dual residual is then mostly the linearisation's, which a smaller β does not lower.
+    """
+
+    def start(self, problem: Any, state: State) -> tuple[State, Any]:
+        if not problem.loss.smooth or not problem.terms:
+            return super().start(problem, state)
+        rows = [split.operator.row_norms(jnp.ones_like(state.x)) for split in problem.splits]
+        norms = jnp.stack([positive(jnp.max(row, initial=0)) for row in rows])
+        low = jax.lax.stop_gradient(LEAST_SHARE * self.inner.constants(problem, state)[1] / norms)
+        state = self.steer(problem, state, jnp.maximum(state.beta, low))
+        state, (pacing, anchor) = super().start(problem, state)
+        return state, (pacing.replace(low=low), anchor)
+
+
 def row_bound(problem: Composite) -> Array:
     """The classical Lipschitz bound: the loss's curvature times the largest squared row norm."""
     loss = problem.loss
@@ -246,4 +267,6 @@ def ladmm(
         if linearize_constraint
         else LADMM(*fields, linear_solver)
     )
+    if beta is None and metric == "scalar":
+        return FlooredBalancing(**vars(balanced_by_default(checked(solver))))
     return with_rule(checked(solver), beta)

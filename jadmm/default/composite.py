@@ -29,6 +29,7 @@ from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.gram import Gram
+from jadmm.optimality.decrement import may_be_flat
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
 from jadmm.utils.programs import entries
@@ -211,7 +212,9 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
             order = width
             if interior.applies(problem) and (width > 1 or like.size > settings.CHEAP_ORDER):
                 return Method(InteriorPoint(), settings.NEWTON_STEPS, True), order
-    solver = Undecided(NewtonMultipliers()) if has_many_samples(problem) else NewtonMultipliers()
+    is_small = isinstance(design, Matrix) and entries(loss) <= settings.CHEAP_DATA
+    solver: Solver = NewtonMultipliers(is_small and loss.quadratic and may_be_flat(problem))
+    solver = Undecided(solver) if has_many_samples(problem) else solver
     return Method(solver, settings.NEWTON_STEPS, True, settings.NEWTON_DECADE), order
 
 

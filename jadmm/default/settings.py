@@ -81,6 +81,7 @@ BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's 
 BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
 WARM_STIFFNESS = 0.45  # A warm start's β is ε to minus this power, which leaves half of the digits.
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
+REFINEMENT = 1e-4, 32  # The same, after a factor. Each step finds a direction that it has lost.
 LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 
 # The interior-point method.

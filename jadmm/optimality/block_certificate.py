@@ -11,6 +11,7 @@ and the other terms against the size of the objective. Both give each row and ea
 scale, since a small force on an entry with a small column can hide a long way to go.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,9 +28,11 @@ from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
 from jadmm.state import State
 from jadmm.utils.pytree import epsilon, positive, ratio, rms, vdot
+from jadmm.utils.spectrum import probe
 
 # The objective may be this many times `tol` from its least value, in relative terms.
 ALLOWANCE = 10.0
+SAMPLE, OUTLYING = 64, 100.0  # Entries of b that show its usual size; and what is far above it.
 
 
 def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certificate:
@@ -54,10 +57,21 @@ def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certific
     gaps = _magnified(residual, units.row_factors)
     magnitude += floor_share(size) * size * force
     infeasibility = units.replace(data=data).infeasibility(gaps, image_squares)
+    skews = [_skew(b, r) for b, r in zip(problem.b, residual, strict=True) if b.size >= 32]
+    infeasibility *= functools.reduce(jnp.maximum, skews, 1)
     primal = jnp.maximum(infeasibility, ratio(loss, ALLOWANCE * magnitude))
     dual = ratio(jnp.sqrt(unbalanced), force)
     gap = ratio(loss + dual**2 * size * force, magnitude) if problem.has_long_tail else None
     return Certificate(x, objective, primal, dual, gap)
+
+
+def _skew(b: Array, residual: Array) -> Array:
+    """By how much the residual grows if a few huge entries of b set the scale of no other."""
+    picks = (abs(probe((SAMPLE,), b.dtype)) * (b.size - 1)).astype(jnp.int32)
+    sizes = jnp.sort(abs(b.ravel()[picks]))
+    usual = sizes[SAMPLE - 1 - jnp.sum(sizes > 0) // 4]  # The upper quartile of the nonzero ones.
+    relative = rms(residual / (abs(b) + OUTLYING * usual))
+    return jnp.where(usual > 0, ratio(relative * rms(b), rms(residual)), 1)
 
 
 def _magnified(rows: Sequence[Any], factors: Sequence[Array]) -> list[Any]:

@@ -5,6 +5,7 @@ proximal step from (Fᵢ x, λᵢ) gives a pair with λᵢ ∈ ∂rᵢ(zᵢ) exa
 What is left to measure is the stationarity of x (dual) and the distance from Fᵢ x to zᵢ (primal).
 """
 
+import math
 from typing import Any
 
 import jax
@@ -21,6 +22,10 @@ from jadmm.problems.base import Certificate
 from jadmm.problems.composite import Composite
 from jadmm.state import State
 from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
+
+ROUNDINGS = 4
+HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
+EXCUSED = 8  # So may the rounding of x, at the kinks of the penalties.
 
 
 def certificate_step(split: Term, step: Array) -> Array:
@@ -59,6 +64,7 @@ def certify(
     objective, penalty = loss, jnp.zeros_like(loss)
     magnitude, ideal, slack, violation = abs(loss), abs(loss), penalty, penalty
     images, copies, duals, forces = problem.split(x), [], [], []
+    energy, pull = vdot(x, units.curvature * x), penalty
     for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
         z, dual = consistent_pair(split, image, multiplier[i], units.steps[i])
         copies.append(z)
@@ -78,6 +84,8 @@ def certify(
             penalty += abs(at_copy)
         if split.penalty.convex:  # What the objective loses by the difference between F x and z.
             slack += abs(value - at_copy - vdot(dual, image - z))
+            pull += jnp.sum(abs(dual) * jnp.sqrt(units.steps[i]))
+    blur = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
     if not problem.loss.smooth:
         gradient = forces.pop()
     # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
@@ -96,15 +104,24 @@ def certify(
     elif len(soft) < len(forces):  # And with no penalty, multipliers of zero will do.
         residual, slack = (jnp.where(force == 0, 0, part) for part in (residual, slack))
     typical = (force + units.floor) * jnp.sqrt(units.curvature / x.size)
-    dual_residual = rms(ratio(residual, sum(map(abs, forces), typical)))
-    primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(slack, magnitude))
+    scale = sum(map(abs, forces), typical)
+    dual_residual = rms(ratio(residual, scale))
+    excused = jnp.maximum(slack - blur, slack / EXCUSED)
+    primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(excused, magnitude))
     found = Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
     if problem.has_long_tail:
         found = found.replace(gap=ratio(slack + units.size(residual) ** 2 / 2, magnitude))
     if tol is None:
         return found
-    passed = (found.error <= tol) & has_room
-    hidden = hidden_gap(problem, units, x, residual, duals, magnitude, passed)
+    # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
+    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy + 2 * abs(loss)) * problem.loss.smooth
+    harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
+    noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
+    beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
+    passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
+    is_excused = passed & (dual_residual > tol)
+    hidden = hidden_gap(problem, units, x, residual, duals, magnitude, passed, is_excused)
+    dual_residual = jnp.where(is_excused, beyond, dual_residual)
     gap = None if found.gap is None else found.gap + hidden
     return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)
 
@@ -136,6 +153,10 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     return jnp.max(ratio(outside, size), initial=0)
 
 
+def _reach(problem: Composite, units: Units, x: Array) -> Array:
+    return norm(problem.penalized(jnp.sqrt(units.curvature) * x))
+
+
 def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penalty: Array) -> Units:
     """Lowers the floor where it could hide the gradient of a weak penalty.
 
@@ -145,8 +166,8 @@ def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penal
     """
     if isinstance(problem.loss.design_operator, Identity):
         return units
-    reach = norm(problem.penalized(jnp.sqrt(units.curvature) * x))
-    allowed = jnp.minimum(20 * objective, 5 / floor_share(x) * penalty)
+    reach = _reach(problem, units, x)
+    allowed = jnp.minimum(HIDDEN * objective, 5 / floor_share(x) * penalty)
     binds = (penalty > 0) & (allowed < reach * units.floor)
     return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, reach, 1), units.floor))
 

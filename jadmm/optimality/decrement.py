@@ -41,8 +41,12 @@ def hidden_gap(
     multiplier: Sequence[Array],
     objective: Array,
     passed: Array,
+    insists: Array,
 ) -> Array:
-    """The decrement relative to `objective`, less its rounding; zero unless the point `passed`."""
+    """The decrement relative to `objective`, less its rounding; zero unless the point `passed`.
+
+    Under a norm on all of x it is measured only if the caller `insists`.
+    """
     if not problem.convex or isinstance(problem.loss.design_operator, Identity):
         return jnp.zeros_like(objective)
     operands = problem, units, x, residual, multiplier, objective
@@ -50,7 +54,7 @@ def hidden_gap(
     loss = problem.loss
     found = (_norm_weights(term, problem.penalized(x)) for term in problem.terms)
     norms = [weights for weights in found if weights is not None]
-    passed &= jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
+    passed &= insists | jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
 
     def measure(_: Array) -> Array:
         grams = [loss.hessian(x) if loss.smooth else loss.curvature()]
@@ -65,8 +69,7 @@ def hidden_gap(
         eps = epsilon(x)
         shift = x.size * eps ** (1.5 if isinstance(loss, LinearModel) else 1) * units.curvature
         inner: Any = Diagonal(units.curvature)
-        if not norms or any(type(t.penalty) is L1 and jnp.ndim(t.penalty.w) for t in problem.terms):
-            # Other norms rarely have a weight of zero, and a factor is slow to compile.
+        if may_be_flat(problem):  # A factor is slow to compile.
             inner = linalg.factor(grams, shift, x, reuse=False)
             inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
         apply = functools.partial(total_apply, grams, shift)
@@ -76,6 +79,20 @@ def hidden_gap(
         return jnp.maximum(decrement - math.sqrt(eps), 0)
 
     return when(passed, measure, jnp.zeros_like(objective))
+
+
+def may_be_flat(problem: Composite) -> bool:
+    """Whether some direction of x may have no penalty. Only ℓ1 often has a weight of zero."""
+
+    def weights(problem: Composite) -> list[Any]:
+        return [
+            _norm_weights(term, problem.penalized(problem.loss.start())) for term in problem.terms
+        ]
+
+    has_norm = bool(jax.tree.leaves(jax.eval_shape(weights, problem)))
+    return not has_norm or any(
+        type(t.penalty) is L1 and jnp.ndim(t.penalty.w) for t in problem.terms
+    )
 
 
 def _norm_weights(term: Term, x: Array) -> Array | None:

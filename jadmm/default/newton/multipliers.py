@@ -10,6 +10,7 @@ are still violated. Each step factors a matrix, but their number barely depends 
 The loss is quadratic, or nonsmooth and split off.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -23,13 +24,15 @@ from jadmm.algorithms.beta import (
 from jadmm.algorithms.coupling import measured
 from jadmm.default import settings
 from jadmm.default.newton.line import line_minimum
+from jadmm.linalg.base import total_apply
+from jadmm.linalg.iterative import conjugate_gradients
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Operator
 from jadmm.operators.gram import Gram
 from jadmm.penalties.base import Penalty
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
-from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, vdot, where
+from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, static, vdot, where
 
 
 class Bend(Operator):
@@ -68,6 +71,15 @@ class MultipliersState(Pytree):
 
 
 class NewtonMultipliers(Solver):
+    """The method.
+
+    Attributes:
+        refines: Whether conjugate gradients on X itself correct each direction. A factor of XᵀX
+            alone is blind to singular values below √ε.
+    """
+
+    refines: bool = static(default=False)
+
     has_free_beta = False
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
@@ -104,7 +116,8 @@ class NewtonMultipliers(Solver):
 
     def step(self, problem: Composite, state: State) -> State:
         memory, betas = state.memory, problem.penalty_parameters(state)
-        loss = problem.loss if memory.model is None else memory.model
+        model = problem.loss if memory.model is None else memory.model
+        loss = problem.loss if self.refines else model
         grams = [loss.curvature()] if loss.smooth else []
         gradient = loss.grad(state.x) if loss.smooth else jnp.zeros_like(state.x)
         damping = memory.damping * state.units.curvature
@@ -114,7 +127,13 @@ class NewtonMultipliers(Solver):
         residual = pull + problem.pull(duals)
         parts = zip(problem.splits, memory.points, betas, strict=True)
         bends = [Gram(split.operator, _bend(split.penalty, u, beta)) for split, u, beta in parts]
-        direction = -linalg.factor(grams + bends, damping, state.x, reuse=False).solve(residual)
+        factored = [model.curvature()] if loss.smooth else []
+        solve = linalg.factor(factored + bends, damping, state.x, reuse=False).solve
+        if self.refines:
+            apply = functools.partial(total_apply, grams + bends, damping)
+            direction = -conjugate_gradients(apply, solve, residual, *settings.REFINEMENT)
+        else:
+            direction = -solve(residual)
         direction = jnp.where(jnp.isfinite(direction), direction, 0)
 
         images = problem.split(direction)
@@ -141,7 +160,11 @@ class NewtonMultipliers(Solver):
         outer = outer + travel
         solved = (left**2 <= 0.01 * outer) | (-initial <= 1e-3 * outer)
         stuck = (memory.age + 1 >= settings.MULTIPLIER_STEPS) | ~(initial < 0)
-        return where(solved | stuck, _advance(problem, new, shifts, solved, travel / outer), new)
+        return where(
+            solved | stuck,
+            _advance(problem, new, shifts, solved, travel / outer, self.refines),
+            new,
+        )
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=2000, check_every=10, patience=100, lull=3)
@@ -169,7 +192,9 @@ def _recentre(problem: Composite, state: State) -> State:
     return state.replace(memory=memory)
 
 
-def _advance(problem: Composite, state: State, shifts: tuple, solved: Array, held: Array) -> State:
+def _advance(
+    problem: Composite, state: State, shifts: tuple, solved: Array, held: Array, refines: bool
+) -> State:
     """The outer step: adapts β and ρ, and moves λ and x̄."""
     memory, betas, eps = state.memory, problem.penalty_parameters(state), epsilon(state.x)
     scalings, violations = [], []
@@ -192,7 +217,9 @@ def _advance(problem: Composite, state: State, shifts: tuple, solved: Array, hel
         scalings.append(jnp.clip(factor * beta, 0.01 / step, most) / state.beta[i])
         violations.append(violation)
     damping = jnp.where(
-        held > 0.01, jnp.maximum(memory.damping / settings.BETA_GROWTH, eps), memory.damping
+        held > 0.01,
+        jnp.maximum(memory.damping / settings.BETA_GROWTH, eps ** (1 + refines / 2)),
+        memory.damping,
     )
     memory = memory.replace(damping=damping, violation=tuple(violations))
     return _recentre(problem, state.replace(scaling=tuple(scalings), memory=memory))
