@@ -122,7 +122,7 @@ def sparse_logistic(X: Any, y: np.ndarray, weight: float) -> list[Contender]:
 
 
 def denoisers(y: np.ndarray, weight: float) -> list[Contender]:
-    """pyproximal and scikit-image; and scico, if SCICO_PYTHON names an interpreter that has it."""
+    """pyproximal, scikit-image and scico."""
 
     @timed
     def pyproximal(steps: int) -> np.ndarray:
@@ -136,16 +136,25 @@ def denoisers(y: np.ndarray, weight: float) -> list[Contender]:
 
         return denoise_tv_chambolle(y, weight=weight, eps=0, max_num_iter=steps)
 
-    def scico(steps: int) -> tuple[np.ndarray, float]:
+    return [
+        Contender("pyproximal", pyproximal, step_counts(100), needs="pyproximal"),
+        Contender("scikit-image", skimage, step_counts(500)),
+        *scico(y, weight, 150),
+    ]
+
+
+def scico(y: np.ndarray, weight: float, first: int, kernel: Any = None) -> list[Contender]:
+    """scico, from `first` steps on, if SCICO_PYTHON names an interpreter that has it."""
+
+    def run(steps: int) -> tuple[np.ndarray, float]:
         with tempfile.TemporaryDirectory() as folder:
-            path, script = Path(folder) / "image.npy", Path(__file__).with_name("scico_denoise.py")
+            path, script = Path(folder) / "image.npy", Path(__file__).with_name("scico_tv.py")
             np.save(path, y)
             command = [os.environ["SCICO_PYTHON"], str(script), str(path), str(weight), str(steps)]
+            if kernel is not None:
+                command.append(str(path.with_name("kernel.npy")))
+                np.save(command[-1], kernel)
             seconds = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
             return np.load(path), seconds
 
-    found = [
-        Contender("pyproximal", pyproximal, step_counts(100), needs="pyproximal"),
-        Contender("scikit-image", skimage, step_counts(500)),
-    ]
-    return found + [Contender("scico", scico, step_counts(150))] * ("SCICO_PYTHON" in os.environ)
+    return [Contender("scico", run, step_counts(first))] * ("SCICO_PYTHON" in os.environ)

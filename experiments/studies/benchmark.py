@@ -8,7 +8,15 @@ import jax
 import numpy as np
 
 import jadmm
-from experiments.benchmarks import comparison, composite, everyday, harness, low_rank, sweep
+from experiments.benchmarks import (
+    comparison,
+    composite,
+    everyday,
+    harness,
+    low_rank,
+    signals,
+    sweep,
+)
 from experiments.benchmarks.harness import Case, Contender, Result, timed
 from experiments.benchmarks.race import Effort
 from experiments.context import Context
@@ -31,6 +39,11 @@ CASES = {
     "mcp": everyday.mcp,
     "svm": everyday.svm,
     "fused_correlated": everyday.fused_correlated,
+    "long_signal": signals.long_signal,
+    "trend": signals.trend,
+    "map_denoising": signals.map_denoising,
+    "deblurring": signals.deblurring,
+    "video": signals.video,
 }
 EFFORT = Effort(limit=harness.LIMIT, refine=1.0, repeat=3.0)
 PARTS = (*CASES, *(f"{name}_variant" for name in CASES))

@@ -6,7 +6,7 @@ import pytest
 import jadmm
 from experiments import local_minima, random_problems
 from experiments.context import Context
-from experiments.studies import benchmark, nonconvex_speed, robustness, scaling, survey
+from experiments.studies import benchmark, nonconvex_speed, programs, robustness, scaling, survey
 from jadmm import losses, penalties
 from tests.marks import full
 
@@ -21,10 +21,20 @@ def context(tmp_path):
 
 
 def test_no_random_convex_problem_is_wrongly_called_solved():
-    double, single = robustness.convex(*robustness.QUICK["convex"])
-    assert double[1:5] == [24, 24, 0, 0]
-    assert single[2] >= 12
-    assert single[3:5] == [0, 0]
+    family = robustness.Family(24, random_problems.STRUCTURES[1:5:3])
+    double, eager, traced = robustness.convex(family, 32_000)
+    assert double[1:5] == eager[1:5] == [24, 24, 0, 0]
+    assert traced[2] >= 18
+    assert traced[3:5] == [0, 0]
+
+
+@full
+@pytest.mark.parametrize("name", ["unpenalised", "signals", "separable"])
+def test_nor_is_one_of_the_other_families(name):
+    family = robustness.families()[name]
+    runs = {"float64": family.runs["float64"]}
+    family = family._replace(count=16, structures=family.structures[:2], runs=runs)
+    assert robustness.convex(family, 32_000)[0][1:5] == [16, 16, 0, 0]
 
 
 @pytest.mark.parametrize("terms", [(), (penalties.l1(0.0),)], ids=["no term", "zero weight"])
@@ -89,6 +99,7 @@ def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
     [
         (benchmark, "Clarabel"),
         (scaling, "CONVERGED"),
+        (programs, "| jadmm | 1 | 1 | 0 |"),
         pytest.param(survey, "scikit-learn", marks=full),
         pytest.param(nonconvex_speed, "scad_correlated", marks=full),
     ],
