@@ -105,7 +105,7 @@ def deblurring(context: Context, variant: bool = False) -> Case:
 
 
 def video(context: Context, variant: bool = False) -> Case:
-    """Robust PCA of a flickering picture that a bright box crosses, with a column for each frame."""
+    """Robust PCA of a flickering picture that a bright box crosses; each frame is a column."""
     import skimage.data
 
     picture, count = (skimage.data.moon(), 100) if variant else (skimage.data.camera(), 150)

@@ -48,7 +48,7 @@ class Program(NamedTuple):
 
 def read(path: Path) -> Program:
     """One .mat file, in which ±1e20 stands for no bound."""
-    arrays = scipy.io.loadmat(path)
+    arrays = scipy.io.loadmat(path, spmatrix=False)
     q, low, high = (arrays[key].ravel().astype(float) for key in "qlu")
     P, A = (sp.csc_matrix(arrays[key], dtype=float) for key in "PA")
     return Program(

@@ -194,8 +194,8 @@ def linear_model(
     centering = None
     if intercept:
         design, y, centering = _with_intercept(pointwise, design, y, weight)
-        mean, level = restored(centering.mean, origin), restored(centering.level, level)
-        centering = centering.replace(mean=mean, level=level)
+        centering = centering.replace(mean=restored(centering.mean, origin))
+        centering = centering.replace(level=restored(centering.level, level))
     try:
         if isinstance(design, Matrix):
             shape = design.shape[1:] + y.shape[1:]

@@ -11,7 +11,6 @@ and the other terms against the size of the objective. Both give each row and ea
 scale, since a small force on an entry with a small column can hide a long way to go.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,8 +56,8 @@ def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certific
     gaps = _magnified(residual, units.row_factors)
     magnitude += floor_share(size) * size * force
     infeasibility = units.replace(data=data).infeasibility(gaps, image_squares)
-    skews = [_skew(b, r) for b, r in zip(problem.b, residual, strict=True) if b.size >= 32]
-    infeasibility *= functools.reduce(jnp.maximum, skews, 1)
+    if skews := [_skew(b, r) for b, r in zip(problem.b, residual, strict=True) if b.size >= 32]:
+        infeasibility *= jnp.max(jnp.stack(skews), initial=1)
     primal = jnp.maximum(infeasibility, ratio(loss, ALLOWANCE * magnitude))
     dual = ratio(jnp.sqrt(unbalanced), force)
     gap = ratio(loss + dual**2 * size * force, magnitude) if problem.has_long_tail else None

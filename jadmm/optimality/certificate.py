@@ -114,7 +114,7 @@ def certify(
     if tol is None:
         return found
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
-    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy + 2 * abs(loss)) * problem.loss.smooth
+    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy + 2 * abs(loss)) * float(problem.loss.smooth)
     harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
     noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))

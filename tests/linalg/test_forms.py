@@ -36,7 +36,9 @@ def test_a_thin_matrix_keeps_its_small_singular_values(dtype, is_wide):
     prox = jax.jit(penalties.nuclear(1.0).prox)
     for step in (0.1, values[14]):
         expected = U * np.maximum(values - step, 0) @ V.T
-        assert np.linalg.norm(prox(matrix, np.asarray(step, dtype)) - expected) < 100 * eps
+        assert (
+            np.linalg.norm(np.asarray(prox(matrix, np.asarray(step, dtype))) - expected) < 100 * eps
+        )
     assert np.isnan(prox(matrix.at[0, 0].set(np.inf), np.asarray(0.1, dtype))).all()
 
 

@@ -99,7 +99,8 @@ class InteriorPoint(Solver):
         pairs = zip(_kinks(problem, images), slacks, strict=True)
         rows = [Row(i, kink, now) for (i, kink), now in pairs]
         direction = _newton_system(problem, state, rows, images)
-        count = positive(sum(jnp.sum(side, dtype=problem.dtype) for r in rows for side in r.sides))
+        sides = [jnp.sum(side, dtype=problem.dtype) for row in rows for side in row.sides]
+        count = positive(sum(sides[1:], sides[0]))
         gap, least = _gap(slacks), epsilon(count) ** 1.5 * _energy(state)
 
         def stage(k: Array, carry: tuple) -> tuple:
@@ -140,7 +141,7 @@ def _centred(problem: Composite, state: State) -> State:
     """Gives every pair a product of at least τ: the size of the loss, or of the violations."""
     images, steps = problem.split(state.x), state.units.steps
     rows = [Row(i, kink, None) for i, kink in _kinks(problem, images)]  # type: ignore[arg-type]
-    offsets, violation, slacks = [images[r.split] - r.kink.at for r in rows], 0.0, []
+    offsets, violation, slacks = [images[r.split] - r.kink.at for r in rows], 0 * _energy(state), []
     for row, offset in zip(rows, offsets, strict=True):
         is_outside = jnp.isinf(jnp.where(offset < 0, row.kink.low, row.kink.high))
         violation += jnp.sum(jnp.where(is_outside, offset**2, 0) / steps[row.split])
@@ -161,7 +162,7 @@ def _centred(problem: Composite, state: State) -> State:
 
 def _rebalanced(problem: Composite, state: State, rows: list[Row]) -> Array:
     """The factor on δ. A large δ leaves a primal residual, and a small one's rounding a dual."""
-    images, left, size = problem.split(state.x), 0.0, state.units.floor**2
+    images, left, size = problem.split(state.x), 0 * state.units.floor, state.units.floor**2
     for row in rows:
         image, step = images[row.split], state.units.steps[row.split]
         error = jnp.where(row.is_free, image - row.kink.at + row.now.s - row.now.t, 0)
