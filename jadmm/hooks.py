@@ -51,5 +51,5 @@ class Hooks(Pytree):
 
     def opening(self) -> tuple[Any, int] | None:
         """For an eager `solve`: a solver with the same steps up to the first handover that
-        compiles sooner, and the most such steps."""
+        compiles sooner, and a bound on the count at that handover."""
         return None

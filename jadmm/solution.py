@@ -17,7 +17,8 @@ class Status(enum.IntEnum):
     """Why a solve ended. A `Solution` holds it as an integer array.
 
     Attributes:
-        CONVERGED: The relative KKT residuals of the returned point are at most `tol`.
+        CONVERGED: The relative KKT residuals of the returned point are at most `tol`. With no
+            `tol`, a small duality gap may stand in on pictures, graphs and low-rank models.
         MAX_ITER: The steps ran out.
         STALLED: Progress ceased, or a `stop` rule fired, short of `tol`.
         DIVERGED: The iterates blew up.

@@ -45,7 +45,8 @@ def solve(
         problem: From `composite`, `separable` or `models`.
         solver: An algorithm. By default one is chosen from the problem's structure.
         tol: The bound on the relative KKT residuals: 1e-6 in float64 and 1e-4 in float32 by
-            default. With 0, a run goes on to `max_iter` even if it stalls.
+            default, when pictures, graphs and low-rank models may end sooner, with an objective
+            within 1e-5 of the optimum. With 0, a run goes on to `max_iter` even if it stalls.
         max_iter: The most calls of the solver's `step`; the default depends on the solver.
         init: A start point, or an earlier `Solution`. One of the same problem and solver resumes
             exactly; any other is a warm start.

@@ -9,5 +9,6 @@
 | polish  | `polish`    | Newton steps on the zeros and ties that those found                  |
 | search  | `search`    | for a nonconvex penalty: continuation, and other starts              |
 
-`solver` joins them, and the driver certifies the result on the full problem.
+`solver` joins them, and the driver certifies the result on the full problem. `stepping` calls the
+stages from Python for an eager solve, and `batches` for several weights of a path.
 """
