@@ -23,6 +23,14 @@ os.environ.setdefault("XLA_FLAGS", flags)
 collect_ignore = ["tests/fresh"]  # It runs with none of these settings.
 
 
+@pytest.fixture(autouse=True, scope="session")
+def keep_programs():
+    """The tests go round more methods than jadmm would keep the programs of."""
+    from jadmm.utils import programs
+
+    programs.LIMIT = 10_000
+
+
 @pytest.fixture(autouse=True)
 def release_old_programs():
     """Each compiled kernel holds memory maps, of which Linux allows a process 65,530."""

@@ -87,7 +87,7 @@ LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 # The interior-point method.
 FIRST_GAP = 1.0  # The first τ, as a share of the loss for each entry.
 TO_BOUNDARY = 0.99  # The usual share of the way to the nearest bound.
-INTERIOR_DAMPING = 0.5  # ε to this power is added to the curvature, for entries that have none.
+INTERIOR_DAMPING = 1.0, 0.5  # The least and most curvature added where there is none: powers of ε.
 GIVE, GIVE_CHANGE = (0.8, 0.5, 0.45), 3.0  # The least, first and most δ, as powers of ε.
 
 # Working sets of samples.

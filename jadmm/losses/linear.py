@@ -164,9 +164,9 @@ def linear_model(
     one_of("intercept", intercept, False, True)
     origin = level = None
     if intercept:
-        X, origin = without_offset(X, sample_weight)
+        X, origin = without_offset(X, sample_weight, rows, seen)
         if isinstance(pointwise, Squared | Huber | EpsilonInsensitive):
-            y, level = without_offset(y, sample_weight)
+            y, level = without_offset(y, sample_weight, rows, seen)
     design = as_operator(X, name="X")
     if isinstance(design, Matrix) and 0 in design.shape:
         raise ValueError(f"X must have at least one row and column, got shape {design.shape}")

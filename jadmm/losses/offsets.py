@@ -13,10 +13,11 @@ SAMPLE = 101  # Rows enough to place each column's median.
 LARGE = 16  # An offset of this many spreads costs four of float32's 24 bits.
 
 
-def without_offset(data: Any, sample_weight: Any) -> tuple[Any, np.ndarray | None]:
+def without_offset(data: Any, *weights: Any) -> tuple[Any, np.ndarray | None]:
     """The data less the median of each column that is far from zero, and those medians.
 
-    Anything that is not about to be rounded passes through, as does bad input, for its own error.
+    Only rows count in which all `weights` are positive. Anything that is not about to be rounded
+    passes through, as does bad input, for its own error.
     """
     is_host = isinstance(data, np.ndarray | list) or hasattr(data, "to_numpy")
     if jax.dtypes.canonicalize_dtype(float) != np.float32 or not is_host:
@@ -24,8 +25,8 @@ def without_offset(data: Any, sample_weight: Any) -> tuple[Any, np.ndarray | Non
     try:
         values = np.asarray(data) if is_concrete(data) else np.zeros(())
         rows = np.arange(len(values))
-        if sample_weight is not None and is_concrete(sample_weight):
-            rows = rows[np.reshape(sample_weight, (len(rows), -1)).max(axis=1) > 0]
+        for weight in filter(lambda w: w is not None and is_concrete(w), weights):
+            rows = rows[np.reshape(weight, (len(values), -1)).max(axis=1)[rows] > 0]
     except (TypeError, ValueError):
         return data, None
     if values.dtype.kind not in "fiu" or values.dtype == np.float32 or not values[rows[:1]].size:

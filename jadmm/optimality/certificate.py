@@ -114,7 +114,7 @@ def certify(
     if tol is None:
         return found
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
-    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy + 2 * abs(loss)) * float(problem.loss.smooth)
+    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy) * float(problem.loss.smooth)
     harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
     noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
@@ -140,16 +140,15 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
 
     The loss has no say here, since a flat one would make any violation look small. Only a bound
-    of zero needs the floor, for a solution that is zero too.
+    of zero needs the floor, and a small share of the rest of x, for a row whose terms all vanish.
     """
     image = split.operator.apply(x)
     nearest = split.penalty.prox(image, step)
     outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
     if not split.penalty.entrywise:
         outside, size, nearest = norm(outside), norm(size), norm(nearest)
-    # A row whose terms all vanish is set against a small share of the rest of x.
-    scale = floor_share(x) * norm(jnp.sqrt(units.curvature) * x)
-    size += (scale + jnp.where(nearest == 0, units.floor, 0)) * jnp.sqrt(step / x.size)
+    scale = units.floor + floor_share(x) ** 1.5 * norm(jnp.sqrt(units.curvature) * x)
+    size += jnp.where(nearest == 0, scale * jnp.sqrt(step / x.size), 0)
     return jnp.max(ratio(outside, size), initial=0)
 
 
@@ -161,14 +160,18 @@ def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penal
     """Lowers the floor where it could hide the gradient of a weak penalty.
 
     Along a direction in which the loss is flat, a residual r can leave a gap of about r·‖x‖, and
-    one as large as the penalty's own slope can leave any gap. A diagonal Hessian has no such
-    direction.
+    one as large as the penalty's own slope can leave any gap. A diagonal Hessian has such a
+    direction only at a weight of zero.
     """
+    is_flat: Any = True
     if isinstance(problem.loss.design_operator, Identity):
-        return units
+        weight = problem.loss.curvature().weight
+        if not isinstance(weight, Array) or not weight.ndim:
+            return units
+        is_flat = jnp.any(weight == 0)
     reach = _reach(problem, units, x)
     allowed = jnp.minimum(HIDDEN * objective, 5 / floor_share(x) * penalty)
-    binds = (penalty > 0) & (allowed < reach * units.floor)
+    binds = is_flat & (penalty > 0) & (allowed < reach * units.floor)
     return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, reach, 1), units.floor))
 
 

@@ -47,8 +47,15 @@ def hidden_gap(
 
     Under a norm on all of x it is measured only if the caller `insists`.
     """
-    if not problem.convex or isinstance(problem.loss.design_operator, Identity):
+    if not problem.convex:
         return jnp.zeros_like(objective)
+    if isinstance(problem.loss.design_operator, Identity):
+        # A trend may travel far where its weights are zero. Total variation stays within the data.
+        weight = problem.loss.curvature().weight
+        is_trend = any((split.operator.bandwidth(x) or 0) > 1 for split in problem.splits)
+        if not (x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim):
+            return jnp.zeros_like(objective)
+        passed &= jnp.any(weight == 0)
     operands = problem, units, x, residual, multiplier, objective
     problem, units, x, residual, multiplier, objective = jax.lax.stop_gradient(operands)
     loss = problem.loss

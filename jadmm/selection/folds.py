@@ -75,8 +75,15 @@ def _dealt(count: int, loss: LinearModel, rows: np.ndarray) -> list[Fold]:
 
 
 def restricted(problem: Any, counts: Any) -> Composite:
-    """The problem on the counted rows, whose weights grow to keep their total."""
+    """The problem on the counted rows, whose weights grow to keep their total.
+
+    Its intercept is that of the centred data. Beside a large offset, the other would lose digits.
+    """
     loss = problem.loss
+    if (centering := loss.centering) is not None:
+        zeros = (np.zeros(part.shape, part.dtype) for part in (centering.mean, centering.level))
+        mean, level = jax.device_put(tuple(zeros))
+        loss = loss.replace(centering=centering.replace(mean=mean, level=level))
     xp, shape = namespace(loss.weight, counts), loss.y.shape
     weight = xp.broadcast_to(xp.asarray(loss.weight), shape)
     kept = xp.asarray(counts, weight.dtype).reshape(-1, *[1] * (len(shape) - 1)) * weight

@@ -92,7 +92,7 @@ def _by_lanes(
         start, solution = fit.advance(problem, start)
         return start, (_predict(problem, solution.x, solution.intercept), solution.status)
 
-    cold = cold_start(problem)
+    cold = cold_start(restricted(problem, np.ones(rows, np.int32)))
     advance: Any = step
     if width > 1:
         cold = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (width, *leaf.shape)), cold)

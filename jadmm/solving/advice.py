@@ -26,6 +26,8 @@ def advice(status: Status, request: Request, solution: Solution) -> str:
         return ADVICE[status]
     error = max(float(solution.primal_residual), float(solution.dual_residual))
     is_near, remedies = error <= 100 * default_tolerance(problem.dtype), []
+    if not is_near and isinstance(problem, Composite) and not problem.loss.is_nonnegative:
+        remedies.append("check that the problem is feasible and bounded below")
     if status == Status.MAX_ITER:
         remedies += ["raise max_iter", "continue with init=solution"]
     elif request.stop is not None:

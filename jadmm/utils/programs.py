@@ -16,7 +16,7 @@ from jadmm.utils.checks import is_concrete
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Tree
 
-LIMIT = 64  # A program holds up to 20 MB and 400 memory maps, of which Linux allows 65,530.
+LIMIT = 96  # A program holds up to 20 MB and 400 memory maps, of which Linux allows 65,530.
 SMALL = 2**16  # Entries. Unoptimised code passes over this many in a fraction of a millisecond.
 
 with jax.core.eval_context():

@@ -64,3 +64,12 @@ def test_a_program_of_maros_and_meszaros(name):
     found = jadmm.solve(program.problem())
     assert found.converged
     assert program.error(found.x, optimum) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", ["float32", *in_full("float64")])
+def test_one_huge_unknown_hides_no_violation(dtype):
+    loss, A = losses.squared_distance(np.array([1e9, 0, 0], dtype)), [[0.0, 1, 1], [0, 1, 1]]
+    found = jadmm.solve(jadmm.composite(loss, penalties.box([1, -np.inf], [np.inf, 2]) @ A))
+    np.testing.assert_allclose(found.x[1:], 0.5, atol=1e-3)
+    with pytest.warns(jadmm.ConvergenceWarning):
+        jadmm.solve(jadmm.composite(loss, penalties.box([1, -np.inf], [np.inf, 0.9]) @ A))

@@ -57,6 +57,17 @@ def test_an_uneven_trend_with_missing_points_takes_tens_of_steps(order):
         assert excess(found.x, objective) < 1e-5
 
 
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float32", 1e-3), ("float64", 1e-5)])
+def test_a_light_trend_is_carried_past_the_last_seen_point(dtype, accuracy):
+    seen, matrix = 1.0 * (np.arange(N) < N - 30), differences(N, 3)
+    for scale in (1e2, 1e3, 1e8):
+        loss = losses.squared_distance((scale * Y).astype(dtype), sample_weight=seen)
+        found = jadmm.solve(jadmm.composite(loss, penalties.l1(1.0) @ operators.difference(N, 3)))
+        # The fit to the seen points is all but y, and past them it needs no further knot.
+        assert found.converged
+        assert float(found.objective) < (1 + accuracy) * scale * abs(matrix @ Y)[:-30].sum()
+
+
 @pytest.mark.parametrize("loss", ["absolute", *in_full("huber")])
 def test_a_robust_trend_under_a_bound(loss):
     y, matrix = Y + 5.0 * (np.arange(N) % 25 == 0), differences(N, 2)

@@ -66,3 +66,16 @@ def test_the_last_jump_of_a_long_signal():
     found = jadmm.solve(jadmm.composite(losses.squared_distance(y), term))
     assert found.converged
     assert np.count_nonzero(np.diff(found.x)) == 1
+
+
+def test_an_offset_spoils_neither_masked_rows_nor_folds():
+    rng = np.random.default_rng(3)
+    X, noise = np.column_stack([np.arange(120.0), rng.normal(size=120)]), rng.normal(size=120)
+    y, hidden = X @ [0.05, 1] + 0.1 * noise, np.tile(np.arange(120)[:, None] > 50, 2)
+
+    def scores(X):
+        loss = losses.least_squares(np.ma.array(X, mask=hidden), y, intercept=True)
+        build = lambda weight: jadmm.composite(loss, penalties.l1(weight))  # noqa: E731
+        return jadmm.cross_validate(build, [0.3, 0.01], folds=2, max_bytes=0, refit=False).scores
+
+    np.testing.assert_allclose(scores(X + np.array([1.7e9, 0])), scores(X), rtol=0.01)

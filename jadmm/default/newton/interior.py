@@ -211,7 +211,7 @@ def _newton_system(problem: Composite, state: State, rows: list[Row], images: tu
         floor = jnp.where(is_pinned, state.memory.give, give) * units.steps[row.split]
         compliances.append(row.now.s / row.now.p + row.now.t / row.now.q + floor)
     weights = [jnp.where(r.is_free, 1 / c, 0) for r, c in zip(rows, compliances, strict=True)]
-    solve = _factored(problem, state, _by_split(rows, weights))
+    solve = _factored(problem, state, rows, _by_split(rows, weights))
 
     def direction(targets: list[tuple[Array, Array]]) -> tuple[Array, tuple]:
         centres, pulls = [], []
@@ -232,22 +232,26 @@ def _newton_system(problem: Composite, state: State, rows: list[Row], images: tu
     return direction
 
 
-def _factored(problem: Composite, state: State, weights: tuple) -> Callable:
+def _factored(problem: Composite, state: State, rows: list[Row], weights: tuple) -> Callable:
     """Solves (H + Σ FᵀWF) dx = −residual − Σ Fᵀpull; gives W F dx + pull too, where it knows it."""
     x, loss, index = state.x, problem.loss, banded_split(problem)
-    shift = epsilon(x) ** settings.INTERIOR_DAMPING * state.units.curvature
+    least, most = (epsilon(x) ** power for power in settings.INTERIOR_DAMPING)
     grams = [Gram(s.operator, weight) for s, weight in zip(problem.splits, weights, strict=True)]
     grams += [loss.curvature()] if loss.smooth else []
     if index is None:
-        factor = linalg.factor(grams, shift, x, reuse=False)
+        factor = linalg.factor(grams, least * state.units.curvature, x, reuse=False)
         return lambda residual, pulls: (-factor.solve(residual + problem.pull(pulls)), {})
 
     # On differences W grows past 1/ε, where H would be lost beside it. So solve for dy instead.
     operator, is_free = problem.splits[index].operator, weights[index] > 0
+    # An entry of weight zero needs some curvature, in proportion to the penalty's pull on it.
+    slopes = sum(row.now.p + row.now.q for row in rows if row.split == index)
+    pull = jnp.sqrt(jnp.mean(slopes**2 * state.units.steps[index]) / _energy(state))
+    shift = jnp.clip(most * pull, least, most) * state.units.curvature
     diagonal = shift + sum(gram.diagonal(x) for i, gram in enumerate(grams) if i != index)
     compliance = 1 / positive(weights[index])
-    rows = jnp.where(is_free[:, None], jnp.asarray(stencils(operator), x.dtype), 0)
-    banded = outer_banded(rows, 1 / diagonal, compliance)
+    band = jnp.where(is_free[:, None], jnp.asarray(stencils(operator), x.dtype), 0)
+    banded = outer_banded(band, 1 / diagonal, compliance)
 
     def solve(residual: Array, pulls: tuple) -> tuple[Array, dict]:
         alone = -sum((pull for i, pull in enumerate(pulls) if i != index), residual) / diagonal
@@ -258,7 +262,7 @@ def _factored(problem: Composite, state: State, weights: tuple) -> Callable:
             change = banded.solve(jnp.where(is_free, left, 0))
             return found[0] - operator.adjoint(change) / diagonal, found[1] + change
 
-        passes = rows.shape[1] - 1
+        passes = band.shape[1] - 1
         dx, dy = loops.fori_loop(0, passes, refine, (alone, jnp.zeros_like(compliance)))
         return dx, {index: dy}
 
