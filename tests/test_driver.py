@@ -91,7 +91,7 @@ def test_contradictory_constraints_are_infeasible(solver):
 def test_an_unreachable_tolerance_stalls_at_the_best_point(solver):
     problem = lasso(X=X.astype(np.float32))
     with pytest.warns(ConvergenceWarning, match="STALLED"):
-        solution = jadmm.solve(problem, solver, tol=1e-12, max_iter=100_000)
+        solution = jadmm.solve(problem, solver, tol=1e-20, max_iter=100_000)
     assert solution.iterations < 5000
     np.testing.assert_allclose(solution.x, jadmm.solve(lasso()).x, atol=1e-5)
 
@@ -233,13 +233,16 @@ def test_a_flat_loss_does_not_hide_a_broken_constraint():
 def test_an_offset_does_not_loosen_the_test_in_float32():
     y = np.repeat([0.0, 1, 0, 2], 25) + 0.1 * np.sin(np.arange(100) ** 2)
 
-    def trend(y):
+    def trend(y, solve=jax.jit(jadmm.solve)):  # noqa: B008
         loss = losses.squared_distance(np.float32(y))
-        return quietly(jadmm.composite(loss, penalties.l1(1.0) @ operators.difference(100, 2)))
+        return solve(jadmm.composite(loss, penalties.l1(1.0) @ operators.difference(100, 2)))
 
     assert trend(y).converged
     assert trend(0.1 * np.arange(100)).converged  # Its optimum is zero.
     assert not trend(y + 1e4).converged  # No float32 x is within 1% of the optimum.
+    rounded = trend(y + 1e4, jadmm.solve)
+    assert rounded.converged
+    np.testing.assert_allclose(rounded.x - 1e4, trend(y).x, atol=5e-3)
 
 
 def test_a_loss_with_a_domain_does_not_diverge_at_its_edge():

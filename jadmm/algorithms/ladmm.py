@@ -42,7 +42,6 @@ from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, checked, one_of, optional_float
 from jadmm.utils.pytree import Requirement, Tree, positive, static
 from jadmm.utils.spectrum import largest_eigenvalue
-from jadmm.wrappers.balancing import DefaultBalancing, balanced_by_default
 from jadmm.wrappers.potential import least_eigenvalue, sufficient_beta
 
 LEAST_SHARE = 0.1  # A step is then hardly shorter than one of gradient descent.
@@ -104,6 +103,14 @@ class LADMM(metrics.MetricSolver):
         if not problem.loss.smooth:  # No theorem applies; this keeps the potential's scale.
             lipschitz = delta = jnp.max(state.units.curvature)
         return lipschitz, delta
+
+    def least_beta(self, problem: Composite, state: State) -> Array | None:
+        """Far below δ the dual residual is the linearisation's, which no smaller β lowers."""
+        if self.metric != "scalar" or not problem.loss.smooth or not problem.terms:
+            return None
+        rows = [split.operator.row_norms(jnp.ones_like(state.x)) for split in problem.splits]
+        norms = jnp.stack([positive(jnp.max(row, initial=0)) for row in rows])
+        return jax.lax.stop_gradient(LEAST_SHARE * self.constants(problem, state)[1] / norms)
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=100_000, patience=2000)
@@ -181,23 +188,6 @@ class FullyLinearized(LADMM):
         return jnp.sqrt(self._gamma(state)) * state.x, [(r * z, dual / r) for r, z, dual in parts]
 
 
-class FlooredBalancing(DefaultBalancing):
-    """Keeps β FᵀF from falling far below δ.
-
-    The dual residual is then mostly the linearisation's, which a smaller β does not lower.
-    """
-
-    def start(self, problem: Any, state: State) -> tuple[State, Any]:
-        if not problem.loss.smooth or not problem.terms:
-            return super().start(problem, state)
-        rows = [split.operator.row_norms(jnp.ones_like(state.x)) for split in problem.splits]
-        norms = jnp.stack([positive(jnp.max(row, initial=0)) for row in rows])
-        low = jax.lax.stop_gradient(LEAST_SHARE * self.inner.constants(problem, state)[1] / norms)
-        state = self.steer(problem, state, jnp.maximum(state.beta, low))
-        state, (pacing, anchor) = super().start(problem, state)
-        return state, (pacing.replace(low=low), anchor)
-
-
 def row_bound(problem: Composite) -> Array:
     """The classical Lipschitz bound: the loss's curvature times the largest squared row norm."""
     loss = problem.loss
@@ -267,6 +257,4 @@ def ladmm(
         if linearize_constraint
         else LADMM(*fields, linear_solver)
     )
-    if beta is None and metric == "scalar":
-        return FlooredBalancing(**vars(balanced_by_default(checked(solver))))
     return with_rule(checked(solver), beta)

@@ -117,6 +117,7 @@ def certify(
     noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy) * float(problem.loss.smooth)
     harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
     noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
+    noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)  # Ones stand in for an underflow.
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)
@@ -140,14 +141,14 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
 
     The loss has no say here, since a flat one would make any violation look small. Only a bound
-    of zero needs the floor, and a small share of the rest of x, for a row whose terms all vanish.
+    of zero needs the floor, and that share of the rest of x, for a row whose terms all vanish.
     """
     image = split.operator.apply(x)
     nearest = split.penalty.prox(image, step)
     outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
     if not split.penalty.entrywise:
         outside, size, nearest = norm(outside), norm(size), norm(nearest)
-    scale = units.floor + floor_share(x) ** 1.5 * norm(jnp.sqrt(units.curvature) * x)
+    scale = units.floor + floor_share(x) * norm(jnp.sqrt(units.curvature) * x)
     size += jnp.where(nearest == 0, scale * jnp.sqrt(step / x.size), 0)
     return jnp.max(ratio(outside, size), initial=0)
 

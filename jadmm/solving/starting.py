@@ -14,6 +14,7 @@ from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, epsilon, is_floating, same_layout, where
 
 SAMPLES = 64
+SAME = 1e-11  # Centred data rounds differently from one version or machine to another.
 
 
 def signature(problem: Problem, solver: Solver) -> Array:
@@ -40,9 +41,8 @@ def starting_state(
     current = sign()
     if not same_layout((state, current), (init.state, init.signature)):
         return state
-    return where(
-        jnp.all(current == init.signature) & _same_units(state, init.state), init.state, state
-    )
+    is_same = (current == init.signature) | (abs(current - init.signature) < SAME * abs(current))
+    return where(jnp.all(is_same) & _same_units(state, init.state), init.state, state)
 
 
 def _same_units(state: State, old: State) -> Array:

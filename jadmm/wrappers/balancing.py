@@ -1,6 +1,6 @@
 """Steers β to keep the primal and dual residuals of one size."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -115,10 +115,26 @@ class ResidualBalancing(Periodic):
         return jnp.sqrt(totals[0] / totals[1])
 
 
+@runtime_checkable
+class HasLeastBeta(Protocol):
+    """A solver whose residuals stop following β below some value."""
+
+    def least_beta(self, problem: Any, state: State) -> Array | None:
+        """That value, if there is one for this problem."""
+
+
 class DefaultBalancing(ResidualBalancing):
     """What an algorithm does with β when it is given none."""
 
     fallback = True
+
+    def start(self, problem: Any, state: State) -> tuple[State, Any]:
+        has_least = isinstance(self.inner, HasLeastBeta)
+        if not has_least or (low := self.inner.least_beta(problem, state)) is None:  # type: ignore[attr-defined]
+            return super().start(problem, state)
+        state = self.steer(problem, state, jnp.maximum(state.beta, low))
+        state, (pacing, anchor) = super().start(problem, state)
+        return state, (pacing.replace(low=low), anchor)
 
 
 class Spectral(Periodic):

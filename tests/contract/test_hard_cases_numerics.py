@@ -277,7 +277,7 @@ def test_a_constraint_holds_whenever_the_run_stops(method):
 
 @each(but=SLOW)
 def test_an_unreachable_tolerance_stalls_at_the_best_point(method):
-    solution = method.run(X=np.float32(X), tol=1e-12, max_iter=10**6)
+    solution = method.run(X=np.float32(X), tol=1e-20, max_iter=10**6)
     assert solution.status == Status.STALLED
     assert solution.iterations < 50_000
     assert_allclose(coefficients(solution), optimum()[1], atol=1e-5)

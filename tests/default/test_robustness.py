@@ -1,5 +1,6 @@
 """A seeded slice of the robustness study, and the timing studies in their quick form."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -66,10 +67,16 @@ def test_second_differences_on_nearly_equal_columns_in_float32():
     for seed in range(32_003, 33_024, 16):
         case = random_problems.instance(seed)
         if "correlated" in case.note:
-            single, double = (jadmm.solve(case.problem(dtype)) for dtype in ("float32", "float64"))
+            single, double = (
+                jax.jit(jadmm.solve)(case.problem("float32")),
+                jadmm.solve(case.problem()),
+            )
             value, optimum = (case.objective(s.x, None) for s in (single, double))
             assert double.converged
             assert not single.converged or value <= 1.01 * optimum
+            eager = jadmm.solve(case.problem("float32"))
+            assert eager.converged
+            assert case.value(eager) <= 1.01 * optimum
 
 
 def test_ties_survive_columns_of_very_different_sizes():

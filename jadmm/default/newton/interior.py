@@ -124,7 +124,7 @@ class InteriorPoint(Solver):
         return new.replace(memory=InteriorState(slacks, give))
 
     def budget(self, problem: Any) -> Budget:
-        return Budget(max_iter=300, check_every=10, patience=20, lull=3)
+        return Budget(max_iter=300, check_every=10, patience=20, lull=6)
 
 
 def _kinks(problem: Composite, images: tuple) -> list[tuple[int, Kink]]:
