@@ -167,7 +167,7 @@ class Instance:
         return float(self.expression(cp.Constant(x), float(intercept or 0))[0].value)
 
     def value(self, solution: jadmm.Solution) -> float:
-        """The objective at a solution. A row of F x that rounding x to float32 could leave is zero."""
+        """The objective, less the rows of F x that rounding x to float32 could leave."""
         value, x = self.objective(solution.x, solution.intercept), np.asarray(solution.x)
         for term, w in zip(self.terms, self.weights, strict=True):
             if x.dtype == np.float32 and term in ("trend", "matrix"):

@@ -149,7 +149,8 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     if not split.penalty.entrywise:
         outside, size, nearest = norm(outside), norm(size), norm(nearest)
     scale = units.floor + floor_share(x) * norm(jnp.sqrt(units.curvature) * x)
-    size += jnp.where(nearest == 0, scale * jnp.sqrt(step / x.size), 0)
+    is_zero = abs(nearest) <= 1e-13 * jnp.max(abs(nearest), initial=0)  # Or was, before rounding.
+    size += jnp.where(is_zero, scale * jnp.sqrt(step / x.size), 0)
     return jnp.max(ratio(outside, size), initial=0)
 
 
