@@ -43,13 +43,13 @@ class Signal:
         return jadmm.composite(loss, term)
 
     def objective(self, x: np.ndarray) -> float:
-        """A difference that rounding x to float32 could make counts as zero, if x is float32."""
+        """If x is float32, each difference is less what the rounding of x could add to it."""
         rounding = 2**self.order * np.spacing(abs(x).max()) / 2 * (x.dtype == np.float32)
         x = np.asarray(x, float)
         bends, errors = abs(np.diff(x, self.order)), abs(x - self.y)
         misfit = errors if self.loss == "absolute" else errors**2 / 2
         fit = np.sum(misfit if self.weights is None else self.weights * misfit)
-        return float(fit + self.weight * bends[~(bends <= rounding)].sum())
+        return float(fit + self.weight * np.maximum(bends - rounding, 0).sum())
 
     def value(self, solution: jadmm.Solution) -> float:
         return self.objective(np.asarray(solution.x))

@@ -24,6 +24,7 @@ from jadmm.state import State
 from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
 ROUNDINGS = 4
+MOST_NOISE = 1e-6  # Of the first gradient. More could hide a direction that the decrement misses.
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
 EXCUSED = 8  # So may the rounding of x, at the kinks of the penalties.
 
@@ -114,7 +115,10 @@ def certify(
     if tol is None:
         return found
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
-    noise = ROUNDINGS * epsilon(x) * jnp.sqrt(energy) * float(problem.loss.smooth)
+    most = MOST_NOISE * state.units.floor / floor_share(x)
+    noise = (
+        ROUNDINGS * jnp.minimum(epsilon(x) * jnp.sqrt(energy), most) * float(problem.loss.smooth)
+    )
     harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
     noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
     noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)  # Ones stand in for an underflow.

@@ -36,7 +36,8 @@ def advice(status: Status, request: Request, solution: Solution) -> str:
         remedies.append(f"accept this point with tol={1.1 * error:.1e}")
     if is_named:
         remedies.append("name no solver")
-    if status == Status.STALLED and problem.dtype == np.float32 and not can_widen(request):
+    is_narrow = problem.dtype == np.float32 and (is_near or not can_widen(request))
+    if status == Status.STALLED and is_narrow:
         remedies.append('use float64, after jax.config.update("jax_enable_x64", True)')
     if status == Status.STALLED and not is_near and not is_named:
         remedies.append("bring the data's columns to like scales")

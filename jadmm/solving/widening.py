@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm.driver import RUNNING
-from jadmm.problems import Problem
+from jadmm.losses.linear import LinearModel
+from jadmm.optimality.certificate import HIDDEN
+from jadmm.problems import Composite, Problem
 from jadmm.solution import Solution, Status
 from jadmm.solving import eager
 from jadmm.solving.request import Request, default_tolerance
@@ -18,9 +20,10 @@ from jadmm.solving.starting import as_start
 from jadmm.utils.checks import nodes
 from jadmm.utils.closure import Closure
 from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Tree, cast
+from jadmm.utils.pytree import Tree, cast, ratio
 
 NEAR = 1e-2  # A point with larger residuals may be a worse start than the first one.
+EXACT_FIT = 1e-7  # Of the loss at the start. An objective below this counts as this.
 
 
 def solve(request: Request, show: bool) -> tuple[Solution, Tree]:
@@ -33,15 +36,15 @@ def solve(request: Request, show: bool) -> tuple[Solution, Tree]:
         return first, variable
 
     tol, narrow = request.tol, request.problem.dtype
-    if tol is None and not request.problem.has_long_tail:
-        tol = default_tolerance(narrow)
+    level = default_tolerance(narrow) if tol is None else float(tol)
+    tol = tol if request.problem.has_long_tail else level
     with jax.enable_x64(True):
         wide = cast(request.replace(tol=tol, max_iter=left), np.float64)
         if np.maximum(*map(np.asarray, (first.primal_residual, first.dual_residual))) <= NEAR:
             point = cast((variable, first.multiplier), np.float64)
             wide = wide.replace(init=as_start(wide.problem, *point))
         found, variable = eager.solve(wide, show)
-        found, variable = _rounded(wide.problem, found.replace(state=None), variable, wide.tol)
+        found, variable = _rounded(wide.problem, found.replace(state=None), variable, level)
     if not np.isfinite(np.asarray(found.objective)) and status != RUNNING:
         return first, variable
     # The state is float32's last. A signature that matches nothing makes this a warm start.
@@ -61,4 +64,15 @@ def can_widen(request: Request) -> bool:
 
 @Program
 def _rounded(problem: Problem, found: Solution, variable: Tree, tol: Any) -> tuple[Solution, Tree]:
+    """The solution in float32, unless its x is so large that rounding it spoils the fit."""
+    if isinstance(problem, Composite) and isinstance(problem.loss, LinearModel):
+        points = variable, cast(cast(variable, jnp.float32), jnp.float64), problem.loss.start()
+        exact, rounded, first = map(problem.loss.value, points)
+        size = jnp.maximum(abs(found.objective), EXACT_FIT * abs(first))
+        error = ratio(abs(rounded - exact), HIDDEN * size)
+        is_lost = found.converged & (error > tol)
+        found = found.replace(
+            status=jnp.where(is_lost, Status.STALLED.value, found.status),
+            primal_residual=jnp.where(is_lost, error, found.primal_residual),
+        )
     return cast((found, variable), jnp.float32)
