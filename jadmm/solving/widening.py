@@ -57,7 +57,9 @@ def can_widen(request: Request) -> bool:
     """A named solver keeps its own iterates, and a user's function the precision of its trace."""
     if request.problem.dtype != np.float32 or jax.default_backend() not in ("cpu", "gpu"):
         return False
-    is_plain = request.solver is None and request.stop is None
+    # The test of other blocks is too lenient to survive the rounding of their solution.
+    is_plain = isinstance(request.problem, Composite) or request.problem.has_long_tail
+    is_plain &= request.solver is None and request.stop is None
     is_plain &= request.tol is None or bool(np.asarray(request.tol) > 0)
     return is_plain and not any(isinstance(node, Closure) for node in nodes(request.problem))
 
