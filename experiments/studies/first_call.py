@@ -27,7 +27,7 @@ JOBS = (
 )
 PARTS = (*JOBS, "cvxpy", "sizes", "control")
 HEADER = ("job", "cold (s)", "cached (s)", "warm (s)", "baseline cold (s)", "its warm", "cvxpy (s)")
-SHAPES = ((100, 200), (200, 400), (400, 800), (600, 1200), (800, 1600))
+SHAPES = ((100, 200), (200, 400), (400, 800))
 OWN = Path(jadmm.__file__).parents[1]
 
 
