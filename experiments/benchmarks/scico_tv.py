@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 PRIMAL_STEP = 0.02  # About the best for unit-range pictures; scico's own estimate is far slower.
-RHO = 30.0  # Times the weight: about the best for deblurring them.
+RHO = 30.0  # Times the weight. It was not searched for.
 
 
 def denoiser(y: Any, weight: float) -> Any:
