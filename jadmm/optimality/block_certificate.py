@@ -17,7 +17,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.optimality.block_scales import squares
+from jadmm.optimality.block_scales import Units, squares
 from jadmm.optimality.scales import floor_share
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.matrices import Spectral
@@ -31,6 +31,8 @@ from jadmm.utils.spectrum import probe
 
 # The objective may be this many times `tol` from its least value, in relative terms.
 ALLOWANCE = 10.0
+FAINT = 50.0  # A block's residual may be this many times `tol` of its own penalty's slope.
+ROUNDINGS = 16
 SAMPLE, OUTLYING = 64, 100.0  # Entries of b that show its usual size; and what is far above it.
 
 
@@ -46,22 +48,24 @@ def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certific
     size, force = units.floored(jnp.sqrt(size), jnp.sqrt(force))
     residual = [image - b for image, b in zip(images, problem.b, strict=True)]
 
-    objective, magnitude, loss, unbalanced = problem.total(
+    objective, magnitude, loss, unbalanced, own = problem.total(
         _test, x, forces, normals, units.entry_gains, units.lipschitz, shared=(size, force)
     )
-    loss += abs(vdot(list(duals), residual))
-    for row, k in problem.slacks.items():
-        loss += _absorption(problem.stacks[k].block, x[k], row, residual[row], units.norms[k][row])
+    loss += abs(vdot(list(duals), residual)) + absorption(problem, x, residual, units)
     data = jnp.stack([vdot(b, b) for b in _magnified(problem.b, units.row_factors)])
     gaps = _magnified(residual, units.row_factors)
-    magnitude += floor_share(size) * size * force
+    # Nothing is small beside an optimum of zero, so there a share of the forces stands in for it.
+    scale = size * force
+    magnitude += jnp.where(
+        magnitude <= ROUNDINGS * epsilon(size) * scale, floor_share(size) * scale, 0
+    )
     infeasibility = units.replace(data=data).infeasibility(gaps, image_squares)
     if skews := [_skew(b, r) for b, r in zip(problem.b, residual, strict=True) if b.size >= 32]:
         infeasibility *= jnp.max(jnp.stack(skews), initial=1)
     primal = jnp.maximum(infeasibility, ratio(loss, ALLOWANCE * magnitude))
     dual = ratio(jnp.sqrt(unbalanced), force)
     gap = ratio(loss + dual**2 * size * force, magnitude) if problem.has_long_tail else None
-    return Certificate(x, objective, primal, dual, gap)
+    return Certificate(x, objective, primal, jnp.maximum(dual, jnp.sqrt(own) / FAINT), gap)
 
 
 def _skew(b: Array, residual: Array) -> Array:
@@ -93,8 +97,12 @@ def _sizes_and_forces(block: Block, own: Any, shared: Any) -> tuple[Any, Any]:
     return (x, add(pulled, gradient)), sums
 
 
-def _test(block: Block, own: Any, shared: Any) -> tuple[Array, Array, Array, Array]:
-    """The block's objective, its magnitude, what it loses against z, and its squared residual."""
+def _test(block: Block, own: Any, shared: Any) -> tuple[Array, ...]:
+    """The block's objective, its magnitude, what it loses against z, and its squared residual.
+
+    The last result is that residual relative to the penalty's slope, which the other blocks'
+    forces would hide if the penalty is weak.
+    """
     (x, force, normal, gains, lipschitz), (size, typical) = own, shared
     penalty, largest, zero = block.penalty, jnp.max(gains), jnp.zeros_like(size)
 
@@ -121,7 +129,10 @@ def _test(block: Block, own: Any, shared: Any) -> tuple[Array, Array, Array, Arr
         # However small its column, an entry goes no further than the penalty lets it.
         gains = jnp.maximum(gains, jnp.minimum(rms(slope) / typical, largest))
     smooth = zero if block.smooth is None else block.smooth.value(x)
-    return value + smooth, abs(value) + abs(smooth), loss, moved + _square((slope + force) / gains)
+    residual, pull = moved + _square((slope + force) / gains), _square(slope / gains)
+    is_pulled = (value != 0) & (pull > 0) & penalty.convex
+    own = jnp.where(is_pulled, residual / positive(pull), 0)
+    return value + smooth, abs(value) + abs(smooth), loss, residual, own
 
 
 def _prox_and_value(penalty: Penalty, v: Array, step: Array) -> tuple[Array, Array]:
@@ -131,11 +142,19 @@ def _prox_and_value(penalty: Penalty, v: Array, step: Array) -> tuple[Array, Arr
     return z, jnp.zeros((), v.dtype) if penalty.constraint else penalty.value(z)
 
 
-def _absorption(block: Block, x: Array, row: int, residual: Array, square: Array) -> Array:
-    """The change of the objective if a slack block takes up its constraint's residual.
+def absorption(problem: Separable, x: Any, residual: Sequence[Array], units: Units) -> Array:
+    """The change of the objective if the slack blocks take up their constraints' residuals.
 
-    That is the objective of the model with the slack eliminated, which may be far steeper.
+    That is the objective of the model with the slacks eliminated, which may be far steeper.
     """
+    costs = (
+        _absorbed(problem.stacks[k].block, x[k], row, residual[row], units.norms[k][row])
+        for row, k in problem.slacks.items()
+    )
+    return sum(costs, jnp.zeros((), problem.dtype))
+
+
+def _absorbed(block: Block, x: Array, row: int, residual: Array, square: Array) -> Array:
     if block.penalty.constraint or not block.penalty.convex:
         return jnp.zeros_like(square)
     moved = x - block.pull([residual] * (row + 1)) / positive(square)

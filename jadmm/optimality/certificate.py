@@ -14,7 +14,7 @@ from jax import Array
 
 from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
-from jadmm.optimality.decrement import hidden_gap
+from jadmm.optimality.decrement import HIDDEN, hidden_gap, is_measured, reach
 from jadmm.optimality.scales import Units, floor_share
 from jadmm.penalties.base import Term
 from jadmm.penalties.nonconvex import Concave
@@ -25,8 +25,7 @@ from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
 ROUNDINGS = 4
 MOST_NOISE = 1e-6  # Of the first gradient. More could hide a direction that the decrement misses.
-HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
-EXCUSED = 8  # So may the rounding of x, at the kinks of the penalties.
+EXCUSED = 8  # The rounding of x, at the kinks of the penalties, may cost this many times `tol`.
 
 
 def certificate_step(split: Term, step: Array) -> Array:
@@ -116,16 +115,19 @@ def certify(
         return found
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
     most = MOST_NOISE * state.units.floor / floor_share(x)
-    noise = (
-        ROUNDINGS * jnp.minimum(epsilon(x) * jnp.sqrt(energy), most) * float(problem.loss.smooth)
-    )
-    harmless = HIDDEN * tol * magnitude / (_reach(problem, units, x) * math.sqrt(x.size))
-    noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * jnp.sqrt(units.curvature)
+    noise = jnp.minimum(epsilon(x) * jnp.sqrt(energy), most) if problem.loss.smooth else most
+    noise *= ROUNDINGS
+    if not is_measured(problem):
+        harmless = HIDDEN * tol * magnitude / (reach(problem, units, x) * math.sqrt(x.size))
+        noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * float(
+            problem.loss.smooth
+        )
+    noise *= jnp.sqrt(units.curvature)
     noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)  # Ones stand in for an underflow.
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)
-    hidden = hidden_gap(problem, units, x, residual, duals, magnitude, passed, is_excused)
+    hidden = hidden_gap(problem, units, x, residual, copies, duals, magnitude, passed, is_excused)
     dual_residual = jnp.where(is_excused, beyond, dual_residual)
     gap = None if found.gap is None else found.gap + hidden
     return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)
@@ -158,10 +160,6 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     return jnp.max(ratio(outside, size), initial=0)
 
 
-def _reach(problem: Composite, units: Units, x: Array) -> Array:
-    return norm(problem.penalized(jnp.sqrt(units.curvature) * x))
-
-
 def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penalty: Array) -> Units:
     """Lowers the floor where it could hide the gradient of a weak penalty.
 
@@ -175,10 +173,10 @@ def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penal
         if not isinstance(weight, Array) or not weight.ndim:
             return units
         is_flat = jnp.any(weight == 0)
-    reach = _reach(problem, units, x)
+    size = reach(problem, units, x)
     allowed = jnp.minimum(HIDDEN * objective, 5 / floor_share(x) * penalty)
-    binds = is_flat & (penalty > 0) & (allowed < reach * units.floor)
-    return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, reach, 1), units.floor))
+    binds = is_flat & (penalty > 0) & (allowed < size * units.floor)
+    return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, size, 1), units.floor))
 
 
 def infeasible(problem: Composite, state: State) -> Array:
@@ -204,6 +202,6 @@ def infeasible(problem: Composite, state: State) -> Array:
         drift += jnp.sum((split.penalty.prox(image, step) - z) ** 2 / step)
     # A feasible point, if there were one, would lie over 1/share times further out than x.
     share = floor_share(state.x)
-    reach = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
-    balanced = units.size(pulled) * reach < share * jnp.sqrt(length * gap)
+    extent = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
+    balanced = units.size(pulled) * extent < share * jnp.sqrt(length * gap)
     return balanced & (drift <= share**2 * gap) & (gap > (10 * share**3) ** 2 * size)

@@ -3,6 +3,9 @@
 If the loss curves by only μ there, a residual r leaves a gap of r²/2μ, however small r is. So a
 point that passes the KKT test also has its Newton decrement ½ rᵀ M⁻¹ r measured, where M is the
 Hessian plus a stiffness for each penalised row.
+
+A residual that is only rounding must pass a stricter form. There a row that is free to move is so
+soft that the decrement bounds the gap along a flat direction too, where that is of first order.
 """
 
 import functools
@@ -22,15 +25,21 @@ from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.gram import Gram
 from jadmm.operators.selection import Selection
 from jadmm.optimality.scales import Units
-from jadmm.penalties.base import Term
+from jadmm.penalties.base import Penalty, Term
 from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral
 from jadmm.problems.composite import Composite
 from jadmm.utils.control import when
-from jadmm.utils.pytree import epsilon, ratio, vdot
+from jadmm.utils.pytree import epsilon, norm, ratio, vdot
 
 STEPS = 64
+HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
+
+
+def is_measured(problem: Composite) -> bool:
+    """Whether `hidden_gap` looks at every point that it is asked to."""
+    return problem.convex and not isinstance(problem.loss.design_operator, Identity)
 
 
 def hidden_gap(
@@ -38,6 +47,7 @@ def hidden_gap(
     units: Units,
     x: Array,
     residual: Array,
+    z: Sequence[Array],
     multiplier: Sequence[Array],
     objective: Array,
     passed: Array,
@@ -56,24 +66,27 @@ def hidden_gap(
         if not (x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim):
             return jnp.zeros_like(objective)
         passed &= jnp.any(weight == 0)
-    operands = problem, units, x, residual, multiplier, objective
-    problem, units, x, residual, multiplier, objective = jax.lax.stop_gradient(operands)
+    operands = problem, units, x, residual, z, multiplier, objective
+    problem, units, x, residual, z, multiplier, objective = jax.lax.stop_gradient(operands)
     loss = problem.loss
     found = (_norm_weights(term, problem.penalized(x)) for term in problem.terms)
     norms = [weights for weights in found if weights is not None]
     passed &= insists | jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
 
     def measure(_: Array) -> Array:
-        grams = [loss.hessian(x) if loss.smooth else loss.curvature()]
-        for split, dual, step in zip(
-            problem.splits[: len(problem.terms)], multiplier, units.steps, strict=False
+        eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []
+        soft = jnp.where(insists, jnp.asarray(HIDDEN * math.sqrt(eps), x.dtype), 1)
+        for i, (split, dual, step) in enumerate(
+            zip(problem.splits, multiplier, units.steps, strict=True)
         ):
             # A force λ uses up a row's share of the objective within a distance of share/λ.
             force = split.penalty.w if type(split.penalty) is L1 else dual
             stiffness = jnp.minimum(ratio(dual.size * force**2, objective), 1 / step)
+            stiffness *= jnp.where(_is_pinned(split.penalty, z[i], dual, step), 1, soft)
+            if i == len(problem.terms):
+                stiffness = jnp.where(insists, stiffness, loss.curvature().weight)  # type: ignore[arg-type]
             grams.append(Gram(split.operator, jnp.broadcast_to(stiffness, dual.shape)))
         # Flatter directions are singular to rounding. A Hessian kept as Xᵀ W X resolves far more.
-        eps = epsilon(x)
         shift = x.size * eps ** (1.5 if isinstance(loss, LinearModel) else 1) * units.curvature
         inner: Any = Diagonal(units.curvature)
         if may_be_flat(problem):  # A factor is slow to compile.
@@ -83,9 +96,24 @@ def hidden_gap(
         direction = conjugate_gradients(apply, inner.solve, residual, 1e-6, STEPS)
         noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
         decrement = ratio(jnp.maximum(vdot(residual, direction) / 2 - noise, 0), objective)
+        left = units.size(residual - apply(direction)) * reach(problem, units, x) / HIDDEN
+        decrement += jnp.where(insists, ratio(left, objective), 0)
         return jnp.maximum(decrement - math.sqrt(eps), 0)
 
     return when(passed, measure, jnp.zeros_like(objective))
+
+
+def reach(problem: Composite, units: Units, x: Array) -> Array:
+    """How far the penalised entries may be from a solution: their own size."""
+    return norm(problem.penalized(jnp.sqrt(units.curvature) * x))
+
+
+def _is_pinned(penalty: Penalty, z: Array, dual: Array, step: Array) -> Any:
+    """Whether each row is on a kink, with room for its multiplier to grow."""
+    if not (penalty.entrywise or penalty.semismooth):
+        return False
+    point = z + 1.1 * step * dual
+    return jax.jvp(lambda v: penalty.prox(v, step), (point,), (jnp.ones_like(z),))[1] == 0
 
 
 def may_be_flat(problem: Composite) -> bool:

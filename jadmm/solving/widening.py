@@ -8,11 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jadmm.driver import RUNNING
 from jadmm.losses.linear import LinearModel
-from jadmm.optimality.certificate import HIDDEN
+from jadmm.optimality.block_certificate import absorption
+from jadmm.optimality.decrement import HIDDEN
 from jadmm.problems import Composite, Problem
+from jadmm.problems.separable import Separable
 from jadmm.solution import Solution, Status
 from jadmm.solving import eager
 from jadmm.solving.request import Request, default_tolerance
@@ -57,9 +60,7 @@ def can_widen(request: Request) -> bool:
     """A named solver keeps its own iterates, and a user's function the precision of its trace."""
     if request.problem.dtype != np.float32 or jax.default_backend() not in ("cpu", "gpu"):
         return False
-    # The test of other blocks is too lenient to survive the rounding of their solution.
-    is_plain = isinstance(request.problem, Composite) or request.problem.has_long_tail
-    is_plain &= request.solver is None and request.stop is None
+    is_plain = request.solver is None and request.stop is None
     is_plain &= request.tol is None or bool(np.asarray(request.tol) > 0)
     return is_plain and not any(isinstance(node, Closure) for node in nodes(request.problem))
 
@@ -67,14 +68,23 @@ def can_widen(request: Request) -> bool:
 @Program
 def _rounded(problem: Problem, found: Solution, variable: Tree, tol: Any) -> tuple[Solution, Tree]:
     """The solution in float32, unless its x is so large that rounding it spoils the fit."""
-    if isinstance(problem, Composite) and isinstance(problem.loss, LinearModel):
-        points = variable, cast(cast(variable, jnp.float32), jnp.float64), problem.loss.start()
-        exact, rounded, first = map(problem.loss.value, points)
-        size = jnp.maximum(abs(found.objective), EXACT_FIT * abs(first))
-        error = ratio(abs(rounded - exact), HIDDEN * size)
-        is_lost = found.converged & (error > tol)
-        found = found.replace(
-            status=jnp.where(is_lost, Status.STALLED.value, found.status),
-            primal_residual=jnp.where(is_lost, error, found.primal_residual),
-        )
+    error = _cost_of_rounding(problem, found, variable) / HIDDEN
+    is_lost = found.converged & (error > tol)
+    found = found.replace(
+        status=jnp.where(is_lost, Status.STALLED.value, found.status),
+        primal_residual=jnp.where(is_lost, error, found.primal_residual),
+    )
     return cast((found, variable), jnp.float32)
+
+
+def _cost_of_rounding(problem: Problem, found: Solution, variable: Tree) -> Array:
+    """The relative change of the loss, or of the blocks that take up a constraint's residual."""
+    rounded = jax.tree.map(lambda leaf: jax.lax.reduce_precision(leaf, 8, 23), variable)
+    if isinstance(problem, Separable):
+        change = jax.tree.map(jnp.subtract, problem.residual(rounded), problem.residual(variable))
+        cost = absorption(problem, variable, change, problem.initial_state().units)
+        return ratio(cost, abs(found.objective))
+    if not isinstance(problem, Composite) or not isinstance(problem.loss, LinearModel):
+        return jnp.zeros_like(found.objective)
+    exact, after, first = map(problem.loss.value, (variable, rounded, problem.loss.start()))
+    return ratio(abs(after - exact), jnp.maximum(abs(found.objective), EXACT_FIT * abs(first)))

@@ -26,7 +26,7 @@ from jadmm.problems import Composite, joint_prox
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.prefix import positions, running_sum
-from jadmm.utils.pytree import Pytree, Tree, epsilon, static, vdot
+from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, static, vdot
 
 
 class DualNewtonState(Pytree):
@@ -40,6 +40,7 @@ class DualNewtonState(Pytree):
         y: The dual iterate.
         maps: What the proximal map carries.
         age: The Newton steps on this subproblem.
+        typical: The loss's mean curvature, in the units of β.
     """
 
     columns: Array | None
@@ -48,6 +49,7 @@ class DualNewtonState(Pytree):
     y: Array
     maps: Tree
     age: Array
+    typical: Array
 
 
 class DualNewton(Solver):
@@ -61,10 +63,12 @@ class DualNewton(Solver):
             columns = (roots[:, None] * design.matrix(state.x)).T
             if any(map(joint_prox.is_chain, problem.terms)):
                 columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0)))
-        typical = jnp.mean(state.units.curvature / _metric(problem, state))
+        # A model of a saturated loss curves far less than the loss did at its start.
+        diagonal = problem.loss.curvature().diagonal(state.x)
+        typical = positive(jnp.mean(diagonal / _metric(problem, state)))
         y, maps = jnp.zeros_like(roots), joint_prox.init_memory(problem, state.x)
         memory = DualNewtonState(
-            columns, state.x, problem.loss.grad(state.x), y, maps, 0 * state.count
+            columns, state.x, problem.loss.grad(state.x), y, maps, 0 * state.count, typical
         )
         return state.replace(beta=typical, memory=memory)
 
@@ -103,7 +107,7 @@ class DualNewton(Solver):
         moves = solved | stuck
         # The rounding of x grows as 1/β, and must stay under the residual that is left.
         least = epsilon(x) / jnp.clip(residual, epsilon(x), epsilon(x) ** 0.25 * 100)
-        least *= 4 * jnp.mean(state.units.curvature / _metric(problem, state))
+        least *= 4 * memory.typical
         beta = jnp.where(
             solved,
             jnp.maximum(state.beta / settings.BETA_SHRINKAGE, least),
@@ -116,6 +120,7 @@ class DualNewton(Solver):
             y=jnp.where(moves, y - image, y),
             maps=maps,
             age=jnp.where(moves, 0, memory.age + 1),
+            typical=memory.typical,
         )
         return state.replace(
             x=x,
