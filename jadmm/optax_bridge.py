@@ -8,6 +8,7 @@ These are the steps of `sadmm`. The last two wait for the next update, and so se
 as they really are, whatever else in a chain has changed them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,11 +24,13 @@ from jadmm.operators.base import compose
 from jadmm.optimality import zeros_and_ties
 from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite, composite
-from jadmm.utils.checks import above, optional_float, require
+from jadmm.utils.checks import above, at_least, optional_float, require
+from jadmm.utils.exporting import serializable
 from jadmm.utils.layout import layout_of
 from jadmm.utils.pytree import Tree, cast, where
 
 
+@serializable
 class ADMMState(NamedTuple):
     """The state of `as_optax`.
 
@@ -59,8 +62,6 @@ class ADMMTransformation(optax.GradientTransformationExtraArgs):
 def _pack(tree: Tree) -> Array:
     """A lone array in any pytree keeps its shape; several become one flat vector."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-    if not leaves:
-        raise ValueError("as_optax needs params that hold at least one array")
     dtype = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
     leaves = [leaf.astype(dtype if dtype.itemsize >= 4 else jnp.float32) for leaf in leaves]
     return leaves[0] if len(leaves) == 1 else layout_of(leaves).pack(leaves)
@@ -86,6 +87,18 @@ def _fitted(term: Penalty | Term, x: Array) -> Penalty | Term:
     return term
 
 
+def _has_memory(term: Penalty | Term) -> bool:
+    penalty = term.penalty if isinstance(term, Term) else term
+    return type(penalty).init_memory is not Penalty.init_memory
+
+
+def _is_accumulating(state: optax.OptState) -> Any:
+    """Whether a `MultiSteps` left x where it was, so that λ must wait too."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, optax.MultiStepsState))
+    waits = [node.mini_step > 0 for node in nodes if isinstance(node, optax.MultiStepsState)]
+    return functools.reduce(jnp.logical_or, waits, False)
+
+
 def _find(state: optax.OptState) -> ADMMState:
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ADMMState))
     found = [node for node in nodes if isinstance(node, ADMMState)]
@@ -94,6 +107,17 @@ def _find(state: optax.OptState) -> ADMMState:
     return found[0]
 
 
+def _also_by_name(function: Callable[..., Any]) -> Any:
+    """`optax.inject_hyperparams` passes every argument by name, `*terms` too."""
+
+    @functools.wraps(function)
+    def wrapped(learning_rate: Any, *given: Any, terms: Any = (), **options: Any) -> Any:
+        return function(learning_rate, *given, *terms, **options)
+
+    return wrapped
+
+
+@_also_by_name
 def as_optax(
     learning_rate: Any, *terms: Penalty | Term, beta: Any = None, dual_step: Any = None
 ) -> ADMMTransformation:
@@ -128,14 +152,18 @@ def as_optax(
     [2. 0.]
     """
     inner = None
+    if isinstance(learning_rate, optax.MultiSteps):
+        learning_rate = optax.GradientTransformationExtraArgs(
+            learning_rate.init, learning_rate.update
+        )
     if isinstance(learning_rate, optax.GradientTransformation):
         inner = optax.with_extra_args_support(learning_rate)
         if beta is None:
             raise ValueError("beta must be given when learning_rate is an optimiser")
     elif learning_rate is None or isinstance(learning_rate, Penalty | Term):
         raise TypeError("as_optax takes a learning_rate first, and then the terms")
-    rate_at = _schedule("learning_rate", 1.0 if inner else learning_rate)
-    beta_at = None if beta is None else _schedule("beta", beta)
+    rate_at = _schedule("learning_rate", 1.0 if inner else learning_rate, at_least)
+    beta_at = None if beta is None else _schedule("beta", beta, above)
 
     share: Any = optional_float("dual_step", dual_step)
     share = (0.05 if inner else 1.0) if share is None else share
@@ -149,6 +177,11 @@ def as_optax(
         return Coupling(posed(x).splits, (beta,) * len(terms))
 
     def init(params: Tree) -> ADMMState:
+        own = inner.init(params) if inner else optax.EmptyState()
+        if not jax.tree.leaves(params):  # An unused label, or `tree_map_params` asking the layout.
+            zero = jnp.zeros(())
+            maps = tuple(zero if _has_memory(term) else None for term in terms)
+            return ADMMState(jnp.int32(0), (zero,) * len(terms), maps, zero, zero, zero, own)
         x = _pack(params)
         splits = coupled(x, jnp.ones((), x.dtype))
         z = splits.images(x)
@@ -159,17 +192,21 @@ def as_optax(
             beta=jnp.ones((), x.dtype),
             norm=splits.norm(x),
             peak=jnp.zeros((), x.dtype),
-            inner=inner.init(params) if inner else optax.EmptyState(),
+            inner=own,
         )
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
         if params is None:
             raise ValueError("as_optax needs params: call update(gradients, state, params)")
+        if not jax.tree.leaves(params):
+            return updates, state
         x = _pack(params)
         last = coupled(x, state.beta)
         z, maps = last.shrink(images := last.images(x), state.multiplier, state.maps)
         z = where(state.count == 0, images, z)
-        ascent = jnp.asarray(share, x.dtype) * state.beta
+        ascent = (
+            jnp.where(_is_accumulating(state.inner), 0, jnp.asarray(share, x.dtype)) * state.beta
+        )
         multiplier = last.replace(betas=(ascent,) * len(terms)).ascend(state.multiplier, images, z)
 
         rate = jnp.asarray(rate_at(state.count), x.dtype)
@@ -193,6 +230,8 @@ def as_optax(
         return updates, ADMMState(count, multiplier, maps, beta, state.norm, peak, own)
 
     def structured(params: Tree, state: optax.OptState) -> Tree:
+        if not jax.tree.leaves(params):
+            return params
         x, found = _pack(params), _find(state)
         problem = posed(x)
         z, _ = coupled(x, found.beta).shrink(problem.split(x), found.multiplier, found.maps)
@@ -217,9 +256,9 @@ def _refuse_line_search(*args: Any, **options: Any) -> Any:
     )
 
 
-def _schedule(name: str, value: Any) -> Callable[[Array], Any]:
+def _schedule(name: str, value: Any, bound: Callable[..., Any]) -> Callable[[Array], Any]:
     if callable(value):
         return value
     number: Any = optional_float(name, value)
-    require((number.ndim == 0, f"{name} must be a number or a schedule"), above(name, number, 0))
+    require((number.ndim == 0, f"{name} must be a number or a schedule"), bound(name, number, 0))
     return lambda _: number

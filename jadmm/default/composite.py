@@ -9,7 +9,7 @@ import numpy as np
 from jadmm.algorithms.admm import admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.default import settings
+from jadmm.default import sample_dual, settings
 from jadmm.default.annealing import annealing
 from jadmm.default.multistart import MultiStart, Rescue
 from jadmm.default.newton import interior
@@ -167,13 +167,16 @@ def _methods(problem: Composite) -> tuple[Method, Method | None]:
         return cheap, newton
     if newton is not None and _has_dual(problem):
         return cheap, Method(DualNewton(factored=False), settings.NEWTON_STEPS, True)
-    return cheap, _splitting(problem, 200) if isinstance(cheap.solver, PrimalDual) else None
+    is_special = isinstance(cheap.solver, PrimalDual | sample_dual.SampleDual)
+    return cheap, _splitting(problem, 200) if is_special else None
 
 
 def _first_order(problem: Composite) -> Method:
     if problem.loss.smooth and joint_prox.order(problem) is not None:
         rule = "adaptive" if joint_prox.is_entrywise(problem) else "barzilai_borwein"
         return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST)
+    if sample_dual.applies(problem):
+        return Method(sample_dual.SampleDual(), settings.MODELS, decade=settings.DUAL_DECADE)
     operators = [term.operator for term in problem.terms]
     is_local = all(isinstance(operator, Gradient | Graph | Identity) for operator in operators)
     is_picture = _is_denoising(problem) and problem.like.ndim > 1

@@ -79,6 +79,7 @@ MAX_HALVINGS = 40  # A shorter step is lost in rounding.
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
 BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
 BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
+LEAST_BETA = 10.0  # In roundings of the curvature. Under this the dual's factor has no digit left.
 WARM_STIFFNESS = 0.45  # A warm start's β is ε to minus this power, which leaves half of the digits.
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
 REFINEMENT = 1e-4, 32  # The same, after a factor. Each step finds a direction that it has lost.
@@ -96,6 +97,11 @@ SAMPLE_POLL = 512  # So many samples place the edge of the set to within about a
 SAMPLE_RUNS = 4, 8, 40  # The least, first and most steps in a run, which costs two full steps.
 CROSSINGS = 0.01  # Of the set's size: outside samples that a short step may move past a kink.
 ORDER_CUBES = 100  # order³ over this is a factor's cost, in entries of a pass over the data.
+
+# The dual of a piecewise linear loss with a ridge.
+KERNEL_ROWS = 1024  # Up to here the rows' Gram matrix costs under a hundred steps.
+INTERCEPT_SHARE = 0.1  # Of that matrix's diagonal. Less takes more steps, and more slows each.
+DUAL_DECADE = 6  # Steps, each of up to MODEL_STEPS, that must gain a digit.
 
 # Pictures and graphs.
 ACCELERATION, EARLY_STEPS = (0.5, 0.25), 10  # γ, early and later: wide flat regions want less.

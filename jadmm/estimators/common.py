@@ -19,7 +19,7 @@ from jadmm.solution import Solution, Status
 from jadmm.solving.advice import ADVICE
 from jadmm.solving.request import default_tolerance
 from jadmm.utils.checks import as_size, at_least, one_of, require
-from jadmm.utils.masks import refuse_masked, unmasked_rows
+from jadmm.utils.inputs import refuse_masked, unmasked_rows
 
 PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")
 

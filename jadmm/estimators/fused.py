@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator, is_classifier
@@ -17,8 +16,9 @@ from jadmm.problems import composite
 from jadmm.selection import validation
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.solution import Solution, Status
+from jadmm.utils import compat
 from jadmm.utils.checks import one_of
-from jadmm.utils.masks import refuse_masked
+from jadmm.utils.inputs import refuse_masked
 
 ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 STRUCTURES = 'None, "chain", ("graph", edges), ("groups", lists of indices) or ("matrix", F)'
@@ -37,7 +37,7 @@ class FusedModel(BaseEstimator):
 
         `data` holds a splitter's arguments: X, y and the groups.
         """
-        with jax.enable_x64(True):  # For this thread and this call alone.
+        with compat.enable_x64(True):  # For this thread and this call alone.
             builds, is_small = self._builds(X, targets, weight)
             solutions = self._solve(builds, common.fitter(self, is_small, X.dtype), data)
             for solution in solutions:

@@ -12,7 +12,6 @@ scaled differences g⁽ᵏ⁾ are variables too, from g⁽⁰⁾ = f, with const
 import numbers
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -26,7 +25,8 @@ from jadmm.estimators.common import ScoresSeenRows
 from jadmm.operators.conversion import to_scipy
 from jadmm.operators.differences import Stencils
 from jadmm.problems import Composite, composite
-from jadmm.utils.masks import refuse_masked
+from jadmm.utils import compat
+from jadmm.utils.inputs import refuse_masked
 from jadmm.utils.padding import rung
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
@@ -116,7 +116,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
 
         is_small = len(points) <= common.SMALL_ROWS
         size = common.SMALL_ROWS if is_small else rung(len(points), 64)
-        with jax.enable_x64(True):
+        with compat.enable_x64(True):
             if self.order < 2:
                 level, problem = 0.0, self._problem(_spaced(points, size), means, total)
             else:

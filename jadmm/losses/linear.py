@@ -19,7 +19,7 @@ from jadmm.operators.gram import Gram
 from jadmm.operators.intercept import Centered, with_intercept
 from jadmm.penalties.base import Penalty, Term
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
-from jadmm.utils.masks import unmasked, unmasked_rows
+from jadmm.utils.inputs import unmasked, unmasked_rows
 from jadmm.utils.padding import leading, namespace, on_host
 from jadmm.utils.programs import Program, is_eager
 from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, cast, ratio, static

@@ -70,6 +70,7 @@ def squared_distance(y: Any, *, sample_weight: Any = None) -> Loss:
 
 def _symmetric_part(Q: Any) -> Any:
     if scipy.sparse.issparse(Q):
+        Q = Q.tocsr() if Q.dtype == bool else Q
         Q = Q if Q.dtype.kind == "f" else Q.astype(float)  # Small integers would overflow.
     elif hasattr(Q, "to_bcoo"):
         Q = Q.to_bcoo()

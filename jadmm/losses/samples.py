@@ -12,7 +12,7 @@ from jadmm.losses.base import Loss
 from jadmm.losses.function import FunctionLoss, from_function
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
 from jadmm.utils.closure import closure
-from jadmm.utils.masks import refuse_masked
+from jadmm.utils.inputs import refuse_masked
 from jadmm.utils.pytree import Pytree, Requirement, Tree, is_floating
 
 

@@ -18,6 +18,7 @@ from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, Variable, separable
 from jadmm.solving import solve
 from jadmm.utils.checks import above, finite, is_concrete, require
+from jadmm.utils.inputs import as_numpy
 from jadmm.utils.pytree import Requirement, Tree, epsilon, vdot
 
 MAX_FEATURES = 20_000
@@ -126,7 +127,7 @@ def _correlation(X: Any) -> tuple[np.ndarray, np.ndarray]:
     """The columns that are not constant, and their correlations."""
     X = to_scipy(X)
     is_sparse = scipy.sparse.issparse(X)
-    X = scipy.sparse.csc_array(X, dtype=float, copy=True) if is_sparse else np.asarray(X, float)
+    X = (scipy.sparse.csc_array(X) if is_sparse else as_numpy("X", X)).astype(float)
     if X.ndim != 2 or X.shape[0] < 2:
         raise ValueError(f"X must be a matrix with at least two rows, got shape {X.shape}")
     if X.shape[1] > MAX_FEATURES:

@@ -15,7 +15,7 @@ from jadmm.penalties import nonnegative as orthant
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, separable
 from jadmm.utils.checks import finite, require
-from jadmm.utils.masks import unmasked
+from jadmm.utils.inputs import unmasked
 
 
 def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
@@ -91,8 +91,7 @@ def matrix_completion(
     """
     observed, seen = unmasked("observed", observed)
     observed = as_matrix("observed", observed, check=False)
-    mask = filled_in("mask", mask)
-    mask = as_mask("mask", mask if hasattr(mask, "dtype") else jnp.asarray(mask))
+    mask = as_mask("mask", filled_in("mask", mask))
     if mask.shape != observed.shape:
         raise ValueError(f"mask must have observed's shape {observed.shape}, got {mask.shape}")
     mask = mask if seen is None else mask & seen

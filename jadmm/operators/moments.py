@@ -56,15 +56,23 @@ def _gram_in_blocks(array: Array, weight: Array) -> Array:
 
 def column_squares(array: Array, weight: Array) -> Array:
     """Σᵢ weight[i]·array[i]²."""
-    if not _can_slice(array):
+
+    def whole(array: Array, weight: Array) -> Array:
         return jnp.sum(weight[:, None] * array * array, axis=0)
-    return _in_slices(lambda rows: weight[rows, None] * array[rows] ** 2, len(array), 8)
+
+    def sliced(array: Array, weight: Array) -> Array:
+        return _in_slices(lambda rows: weight[rows, None] * array[rows] ** 2, len(array), 8)
+
+    if not _can_slice(array):
+        return whole(array, weight)
+    return jax.lax.platform_dependent(array, weight, cpu=sliced, default=whole)
 
 
 def column_moments(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Σᵢ first[i]·array[i] and Σᵢ second[i]·array[i]²."""
-    is_paired = _can_slice(array) and array.size >= LEAST_PAIRED and jax.default_backend() == "cpu"
-    return (_paired if is_paired else _apart)(array, first, second)
+    if not _can_slice(array) or array.size < LEAST_PAIRED:
+        return _apart(array, first, second)
+    return jax.lax.platform_dependent(array, first, second, cpu=_paired, default=_apart)
 
 
 def _can_slice(array: Array) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from jadmm.operators.base import Operator, along_rows, check_leading
 from jadmm.operators.differences import flat_index
 from jadmm.utils.checks import as_indices, as_size, checked, in_range, is_concrete
-from jadmm.utils.masks import refuse_masked
+from jadmm.utils.inputs import as_numpy
 from jadmm.utils.pytree import Requirement, Shape, static
 
 
@@ -97,8 +97,12 @@ def mask(keep: Any) -> Operator:
 
 def as_mask(name: str, keep: Any) -> Array:
     """Converts a boolean array-like, and refuses any other."""
-    refuse_masked(name, keep)
-    keep = np.array(keep) if is_concrete(keep) and not isinstance(keep, Array) else keep
+    keep = (
+        np.array(as_numpy(name, keep))
+        if is_concrete(keep) and not isinstance(keep, Array)
+        else keep
+    )
+    keep = keep if hasattr(keep, "dtype") else jnp.asarray(keep)
     if keep.dtype != bool:
         raise TypeError(f"{name} must be boolean, got dtype {keep.dtype}; try `mask != 0`")
     return jax.device_put(keep)

@@ -170,7 +170,7 @@ def from_sparse(matrix: Any, name: str) -> Sparse:
     """Converts a SciPy or JAX sparse matrix. Duplicate entries add up."""
     if len(matrix.shape) != 2:
         raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
-    height, width = matrix.shape
+    (height, width), is_boolean = matrix.shape, matrix.dtype == bool
     if not scipy.sparse.issparse(matrix):
         values, rows, columns = coordinates(matrix, name)
         if not is_concrete((values, rows, columns)):
@@ -185,6 +185,8 @@ def from_sparse(matrix: Any, name: str) -> Sparse:
         matrix = matrix.astype(float)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.sum_duplicates()
+    if is_boolean:  # True + True is True.
+        csr.data = np.minimum(csr.data, 1)
     by_row, counts = _chunk(csr, name)
     by_column, _ = _chunk(csr.T.tocsr(), name)
     return Sparse(by_row, by_column, _pairs(counts) if width <= MAX_GRAM_COLUMNS else None, name)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.losses.linear import SampleLosses
 from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
 from jadmm.optimality.decrement import HIDDEN, hidden_gap, is_measured, reach
@@ -84,7 +85,8 @@ def certify(
             penalty += abs(at_copy)
         if split.penalty.convex:  # What the objective loses by the difference between F x and z.
             slack += abs(value - at_copy - vdot(dual, image - z))
-            pull += jnp.sum(abs(dual) * jnp.sqrt(units.steps[i]))
+            slope = split.penalty.weight if isinstance(split.penalty, SampleLosses) else abs(dual)
+            pull += jnp.sum(slope * jnp.sqrt(units.steps[i]))
     blur = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
     if not problem.loss.smooth:
         gradient = forces.pop()
@@ -116,14 +118,16 @@ def certify(
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
     most = MOST_NOISE * state.units.floor / floor_share(x)
     noise = jnp.minimum(epsilon(x) * jnp.sqrt(energy), most) if problem.loss.smooth else most
-    noise *= ROUNDINGS
-    if not is_measured(problem):
+    noise = ROUNDINGS * (noise + epsilon(x) * pull / x.size)
+    if not is_measured(problem):  # A diagonal Hessian's gap is of second order; any other of first.
         harmless = HIDDEN * tol * magnitude / (reach(problem, units, x) * math.sqrt(x.size))
-        noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise) * float(
-            problem.loss.smooth
-        )
+        if problem.convex and problem.loss.quadratic:
+            harmless = jnp.sqrt(tol * magnitude / x.size)
+        noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise)
+        noise *= float(problem.loss.smooth)
     noise *= jnp.sqrt(units.curvature)
-    noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)  # Ones stand in for an underflow.
+    if is_measured(problem):  # There a curvature of all ones stands in for an underflow.
+        noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)

@@ -10,9 +10,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jadmm.problems.blocks import Block
+from jadmm.utils import compat
 from jadmm.utils.checks import is_concrete, is_valid
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Pytree, Requirement, Tree, static
-from jadmm.utils.sharding import by_rows, shard_rows
+from jadmm.utils.sharding import by_rows, explicit_mesh, shard_rows, unplaced
 
 
 class Stack(Pytree):
@@ -104,7 +106,7 @@ class Stack(Pytree):
         return jax.device_put(joined) if self.mesh is None else shard_rows(joined, self.mesh)
 
     def requirements(self) -> list[Requirement]:
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in self.leaves):
+        if not any(compat.is_tracer(leaf) for leaf in self.leaves):
             return []  # Each block was checked as it was built.
         valid = self.each(lambda block, *_: is_valid(block))
         return [(valid, "a block holds a number that is out of range")]
@@ -125,6 +127,17 @@ def stack(blocks: Sequence[Block], members: Sequence[int], mesh: Mesh | None) ->
     empty = Stack((), jax.tree.structure(blocks[0]), tuple(members), mesh if blocks[1:] else None)
     columns = zip(*map(jax.tree.leaves, blocks), strict=True)
     return empty.replace(leaves=tuple(map(empty.join, columns)))
+
+
+def _block_of(array: Any, position: int, *, rank: int) -> Any:
+    if explicit_mesh([array]) is not None:
+        return _sliced(array, position, rank=rank)
+    return unplaced(array[..., position, *[slice(None)] * rank])
+
+
+@Program
+def _sliced(array: Array, position: Array, *, rank: int) -> Array:
+    return array[..., position, *[slice(None)] * rank]
 
 
 class Blocks(Pytree, Sequence):
@@ -149,7 +162,7 @@ class Blocks(Pytree, Sequence):
         which, position, rank = self.places[index]
         array = self.stacks[which]
         # Counted from the right, since `vmap` may have added axes on the left.
-        return array if position is None else array[..., position, *[slice(None)] * rank]
+        return array if position is None else _block_of(array, position, rank=rank)
 
     def __iter__(self) -> Iterator[Array]:
         return (self[i] for i in range(len(self)))

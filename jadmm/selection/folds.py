@@ -60,6 +60,10 @@ def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]
 
 
 def _rows(name: str, indices: Any, size: int) -> np.ndarray:
+    if np.asarray(indices).dtype == bool:
+        if np.shape(indices) != (size,):
+            raise ValueError(f"a boolean mask in {name} must have {size} entries")
+        indices = np.flatnonzero(indices)
     indices = as_indices(name, indices)
     require(in_range(name, indices, size))
     return indices

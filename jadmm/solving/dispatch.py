@@ -13,6 +13,7 @@ from jadmm.solution import Solution
 from jadmm.solving import progress, running, widening
 from jadmm.solving.padding import padded, trimmed
 from jadmm.solving.request import Request
+from jadmm.utils import compat
 from jadmm.utils.checks import is_concrete, meets_requirements, nodes
 from jadmm.utils.closure import Closure
 from jadmm.utils.padding import on_host
@@ -68,7 +69,7 @@ def _lane_by_lane(request: Request) -> tuple[Solution, Any] | None:
             results.extend(widening.solve(each, False) for each in requests)
 
     if is_concrete(values):
-        with jax.core.eval_context():
+        with compat.eval_context():
             solve([values])
         return results[0] if results else None
 

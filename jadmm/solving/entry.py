@@ -21,6 +21,7 @@ from jadmm.utils import loops
 from jadmm.utils.checks import as_size, is_concrete
 from jadmm.utils.programs import Effort, Program
 from jadmm.utils.pytree import Tree
+from jadmm.utils.sharding import unplaced
 
 HISTORY_LIMIT = 2**32  # Bytes.
 
@@ -64,7 +65,7 @@ def solve(
     """
     request = make_request(problem, solver, tol, max_iter, stop, init, key)
     solution = dispatch.fulfil(request, bool(progress))
-    return _warn(solution, request) if is_concrete(solution.status) else solution
+    return _warn(portable(solution), request) if is_concrete(solution.status) else solution
 
 
 def trace(
@@ -104,7 +105,14 @@ def trace(
     if steps % every:
         raise ValueError(f"steps must be a multiple of every, got {steps} and {every}")
     request = make_request(problem, solver, tol, steps, None, init, key)
-    return _trace(request, effort=Effort(), records=steps // every, every=every, record=record)
+    options = {"records": steps // every, "every": every, "record": record}
+    return portable(_trace(request, effort=Effort(), **options))
+
+
+def portable(solution: Solution) -> Solution:
+    """The solution, with a replicated answer off the mesh that the solver ran on."""
+    found = jax.tree.map(unplaced, solution.replace(state=None, signature=None))
+    return found.replace(state=solution.state, signature=solution.signature)
 
 
 def _warn(solution: Solution, request: Request) -> Solution:

@@ -20,6 +20,7 @@ from jadmm.solution import Solution, Status
 from jadmm.solving import eager
 from jadmm.solving.request import Request, default_tolerance
 from jadmm.solving.starting import as_start
+from jadmm.utils import compat
 from jadmm.utils.checks import nodes
 from jadmm.utils.closure import Closure
 from jadmm.utils.programs import Program
@@ -41,7 +42,7 @@ def solve(request: Request, show: bool) -> tuple[Solution, Tree]:
     tol, narrow = request.tol, request.problem.dtype
     level = default_tolerance(narrow) if tol is None else float(tol)
     tol = tol if request.problem.has_long_tail else level
-    with jax.enable_x64(True):
+    with compat.enable_x64(True):
         wide = cast(request.replace(tol=tol, max_iter=left), np.float64)
         if np.maximum(*map(np.asarray, (first.primal_residual, first.dual_residual))) <= NEAR:
             point = cast((variable, first.multiplier), np.float64)
@@ -68,7 +69,11 @@ def can_widen(request: Request) -> bool:
 @Program
 def _rounded(problem: Problem, found: Solution, variable: Tree, tol: Any) -> tuple[Solution, Tree]:
     """The solution in float32, unless its x is so large that rounding it spoils the fit."""
-    error = _cost_of_rounding(problem, found, variable) / HIDDEN
+    rounded = _round(variable)
+    if isinstance(problem, Composite):  # The intercept takes up the mean error of the rounded x.
+        x, intercept = _round(problem.unpack(rounded))
+        found, rounded = found.replace(intercept=intercept), problem.pack(x, intercept)
+    error = _cost_of_rounding(problem, variable, rounded, found.objective) / HIDDEN
     is_lost = found.converged & (error > tol)
     found = found.replace(
         status=jnp.where(is_lost, Status.STALLED.value, found.status),
@@ -77,14 +82,18 @@ def _rounded(problem: Problem, found: Solution, variable: Tree, tol: Any) -> tup
     return cast((found, variable), jnp.float32)
 
 
-def _cost_of_rounding(problem: Problem, found: Solution, variable: Tree) -> Array:
+def _round(tree: Tree) -> Tree:
+    """Unlike two conversions, which a compiler may cancel, this always rounds."""
+    return jax.tree.map(lambda leaf: jax.lax.reduce_precision(leaf, 8, 23), tree)
+
+
+def _cost_of_rounding(problem: Problem, variable: Tree, rounded: Tree, objective: Array) -> Array:
     """The relative change of the loss, or of the blocks that take up a constraint's residual."""
-    rounded = jax.tree.map(lambda leaf: jax.lax.reduce_precision(leaf, 8, 23), variable)
     if isinstance(problem, Separable):
         change = jax.tree.map(jnp.subtract, problem.residual(rounded), problem.residual(variable))
         cost = absorption(problem, variable, change, problem.initial_state().units)
-        return ratio(cost, abs(found.objective))
+        return ratio(cost, abs(objective))
     if not isinstance(problem, Composite) or not isinstance(problem.loss, LinearModel):
-        return jnp.zeros_like(found.objective)
+        return jnp.zeros_like(objective)
     exact, after, first = map(problem.loss.value, (variable, rounded, problem.loss.start()))
-    return ratio(abs(after - exact), jnp.maximum(abs(found.objective), EXACT_FIT * abs(first)))
+    return ratio(abs(after - exact), jnp.maximum(abs(objective), EXACT_FIT * abs(first)))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.utils.masks import refuse_masked
-from jadmm.utils.padding import device_copy
+from jadmm.utils import compat
+from jadmm.utils.inputs import as_numpy, refuse_masked
+from jadmm.utils.padding import device_copy, on_host
 from jadmm.utils.pytree import Pytree, Requirement, Tree
 from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
@@ -22,8 +23,7 @@ _PASSED: weakref.WeakSet[Pytree] = weakref.WeakSet()
 def is_concrete(tree: Tree) -> bool:
     """Whether this process can read every leaf now."""
     return not any(
-        isinstance(leaf, jax.core.Tracer)
-        or (is_distributed(leaf) and not leaf.is_fully_addressable)
+        compat.is_tracer(leaf) or (is_distributed(leaf) and not leaf.is_fully_addressable)
         for leaf in jax.tree.leaves(tree)
     )
 
@@ -38,13 +38,7 @@ def as_float(name: str, value: Any) -> Array:
     if type(value) in (int, float):
         return jax.device_put(float(value))
     if not isinstance(value, Array):
-        refuse_masked(name, value)
-        try:
-            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
-            if value.dtype == object:
-                value = value.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+        value = as_numpy(name, value) if is_concrete(value) else jnp.asarray(value)
     if jnp.issubdtype(value.dtype, jnp.floating):
         dtype = np.float32 if value.dtype.itemsize <= 4 else np.float64
     elif value.dtype.kind in "biu":
@@ -110,10 +104,16 @@ def one_of(name: str, value: Any, *choices: Any) -> None:
 def require(*requirements: Requirement) -> None:
     """Raises on the first broken requirement that is concrete."""
     for condition, message in requirements:
-        if is_distributed(condition):
-            condition = jnp.all(condition)
-        if is_concrete(condition) and not np.all(np.asarray(condition)):
+        if not _holds(condition):
             raise ValueError(message)
+
+
+def _holds(condition: Any) -> bool:
+    """False only if that is known now. Only the answer leaves a device."""
+    if compat.is_tracer(condition):
+        return True
+    condition = condition if on_host(condition) else jnp.all(condition)
+    return not is_concrete(condition) or bool(np.all(np.asarray(condition)))
 
 
 def checked(node: Node) -> Node:
@@ -124,15 +124,17 @@ def checked(node: Node) -> Node:
 
 def meets_requirements(tree: Tree) -> bool:
     """`is_valid` for concrete numbers, which compiles nothing."""
-    return all(np.all(met) for node in nodes(tree) for met, _ in _requirements(node))
+    return all(_holds(met) for node in nodes(tree) for met, _ in _requirements(node))
 
 
 def _requirements(node: Pytree) -> list[Requirement]:
-    def on_host(leaf: Any) -> Any:
-        is_local = isinstance(leaf, Array) and is_concrete(leaf) and not is_distributed(leaf)
-        return np.asarray(leaf) if is_local else leaf
+    def readable(leaf: Any) -> Any:
+        is_number = isinstance(leaf, Array) and leaf.size == 1 and is_concrete(leaf)
+        return (
+            np.asarray(leaf) if is_number or (isinstance(leaf, Array) and on_host(leaf)) else leaf
+        )
 
-    return jax.tree.map(on_host, node).requirements()
+    return jax.tree.map(readable, node).requirements()
 
 
 def nodes(tree: Tree) -> list[Pytree]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jadmm.utils import compat
 from jadmm.utils.pytree import Pytree, Tree, static
 
 
@@ -33,7 +34,7 @@ def _derivative(jaxpr: Any) -> Any:
     """Identifies a jaxpr's custom derivative rules, which may close over data of their own."""
 
     def pull_back(constants: list[Any], arguments: list[Any]) -> Any:
-        results, pull = jax.vjp(lambda a: jax.core.eval_jaxpr(jaxpr, constants, *a), arguments)
+        results, pull = jax.vjp(lambda a: compat.eval_jaxpr(jaxpr, constants, *a), arguments)
         return pull(results)
 
     inputs = [[atom.aval for atom in atoms] for atoms in (jaxpr.constvars, jaxpr.invars)]
@@ -76,7 +77,7 @@ class Closure(Pytree):
     keeps_dtype = True
 
     def __call__(self, *args: Tree) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
+        results = compat.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, results)
 
 
@@ -84,7 +85,8 @@ def closure(function: Callable[..., Any], *examples: Tree) -> Closure:
     """Traces `function` for arguments shaped as `examples`."""
     # A new lambda each time: JAX caches traces by function, and would keep old closed-over data.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-    with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats.
+    # optax's schedules mix integers and floats. A product keeps the precision of its trace.
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
         traced, outputs = trace(*examples)
     constants = tuple(
         value if isinstance(value, jax.Array) else jax.device_put(np.array(value))

@@ -12,19 +12,17 @@ from typing import Any, TypeVar
 
 import jax
 
+from jadmm.utils import compat
+
 T = TypeVar("T")
 
 _AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def _axes_of(leaf: Any) -> frozenset:
-    return jax.typeof(leaf).manual_axis_type.varying
-
-
 @contextlib.contextmanager
 def varying_like(tree: Any) -> Iterator[None]:
     """Makes `varying` mark the mesh axes that any leaf of `tree` varies over."""
-    token = _AXES.set(frozenset().union(*map(_axes_of, jax.tree.leaves(tree))))
+    token = _AXES.set(frozenset().union(*map(compat.varying_axes, jax.tree.leaves(tree))))
     try:
         yield
     finally:
@@ -35,8 +33,8 @@ def varying(tree: T) -> T:
     """Marks each leaf as varying. No data moves."""
 
     def mark(leaf: Any) -> Any:
-        missing = tuple(_AXES.get() - _axes_of(leaf))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        missing = tuple(_AXES.get() - compat.varying_axes(leaf))
+        return compat.as_varying(leaf, missing) if missing else leaf
 
     return jax.tree.map(mark, tree) if _AXES.get() else tree
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.utils import compat
+
 FREE_ENTRIES = 2**14  # So much padding takes microseconds, whatever its share.
 SHARE = 32  # Otherwise it adds at most one part in this many.
 MOST_ENTRIES = 2**25  # A larger array is not padded, since that could take a copy of it.
@@ -35,7 +37,7 @@ def on_host(array: Any) -> bool:
     """Whether NumPy can read this array in place."""
     if not isinstance(array, Array):
         return True
-    is_placed = not isinstance(array, jax.core.Tracer) and len(array.devices()) == 1
+    is_placed = not compat.is_tracer(array) and len(array.devices()) == 1
     return is_placed and next(iter(array.devices())).platform == "cpu"
 
 
@@ -95,7 +97,7 @@ def lengthened(array: Any, length: int, fill: Any = 0) -> Array:
         widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
         options: Any = {"mode": "edge"} if fill is None else {"constant_values": fill}
         padded = jnp.pad(array, widths, **options)
-    if isinstance(array, Array) and not isinstance(padded, jax.core.Tracer):
+    if isinstance(array, Array) and not compat.is_tracer(padded):
         _remember(array, padded, fill)
     return padded
 

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
+from jadmm.utils import compat
 from jadmm.utils.checks import is_concrete
 from jadmm.utils.precision import full_precision
 from jadmm.utils.pytree import Tree
+from jadmm.utils.sharding import explicit_mesh, on_automatic_axes, with_axes
 
 LIMIT = 96  # A program holds up to 20 MB and 400 memory maps, of which Linux allows 65,530.
 SMALL = 2**16  # Entries. Unoptimised code passes over this many in a fraction of a millisecond.
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+with compat.eval_context():
+    _UNTRACED = compat.trace_state()
 
 
 class Effort(NamedTuple):
@@ -42,7 +43,7 @@ class Effort(NamedTuple):
             found["xla_backend_optimization_level"] = 0
         if not self.splits_sums:
             found["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-        if not (self.fuses_scatters and self.optimizes) and jax.__version__.startswith("0.10."):
+        if not (self.fuses_scatters and self.optimizes) and compat.CHOOSES_EMITTERS:
             found["xla_cpu_use_fusion_emitters"] = False
         return found if found and jax.default_backend() == "cpu" else None
 
@@ -54,7 +55,7 @@ def entries(tree: Tree) -> int:
 
 def is_untraced() -> bool:
     """Whether no transformation encloses the caller."""
-    return get_opaque_trace_state() == _UNTRACED
+    return compat.trace_state() == _UNTRACED
 
 
 def is_eager(arguments: Tree) -> bool:
@@ -74,12 +75,18 @@ def _touch() -> Array:
 class _Entry:
     """One structure's program. It is freed with this object, since it has a function of its own."""
 
-    def __init__(self, function: Any, structure: Any, static: dict, effort: Effort | None) -> None:
+    def __init__(
+        self, function: Any, structure: Any, static: dict, effort: Effort | None, mesh: Any
+    ) -> None:
+        static = dict(static)
+        layout = static.pop("layout", None)
+
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(structure, leaves), **static)
 
-        flat.__name__ = function.__name__
-        self.run = jax.jit(flat, compiler_options=effort and effort.options())
+        run = flat if mesh is None else on_automatic_axes(flat, mesh, layout)
+        run.__name__ = function.__name__
+        self.run = jax.jit(run, compiler_options=effort and effort.options())
         self.compiling: threading.Thread | None = None
         self.is_new = True
 
@@ -91,7 +98,8 @@ _LOCK = threading.Lock()
 class Program:
     """`jax.jit` at full precision, which keeps only the `LIMIT` programs that ran last.
 
-    Keyword arguments are static. One more, `effort`, overrides the choice by the arguments' size.
+    Keyword arguments are static. Of two more, `effort` overrides the choice by the arguments' size,
+    and `layout` shards the results on a mesh with explicit axes.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -124,15 +132,19 @@ class Program:
 
     def _entry(self, args: tuple, effort: Effort | None, static: dict) -> tuple[_Entry, list]:
         leaves, structure = jax.tree.flatten(args)
+        if (mesh := explicit_mesh(leaves)) is not None:
+            leaves = [with_axes(leaf, mesh.axis_types) for leaf in leaves]
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         if not is_untraced():  # JAX refuses options for a program within another.
             effort = None
         elif effort is None:
             effort = Effort(optimizes=sum(map(math.prod, shapes)) > SMALL)
         kinds = tuple([getattr(leaf, "dtype", None) for leaf in leaves])
-        key = self, structure, shapes, kinds, effort, *static.items()
+        key = self, structure, shapes, kinds, effort, mesh, *static.items()
         with _LOCK:
-            entry = _ENTRIES.pop(key, None) or _Entry(self.function, structure, static, effort)
+            entry = _ENTRIES.pop(key, None) or _Entry(
+                self.function, structure, static, effort, mesh
+            )
             _ENTRIES[key] = entry
             if len(_ENTRIES) > LIMIT:
                 _ENTRIES.popitem(last=False)
@@ -145,7 +157,7 @@ def _mode() -> bool:
 
 def _compile(lowered: Any, is_double: bool) -> None:
     try:
-        with jax.enable_x64(is_double):  # The caller's setting may be its thread's own.
+        with compat.enable_x64(is_double):  # The caller's setting may be its thread's own.
             lowered.compile()
     except Exception:  # The call compiles again, and raises it to the caller.
         return

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jadmm.utils.exporting import serializable
 from jadmm.utils.padding import on_host
 
 Tree = Any
@@ -84,6 +85,7 @@ def _register(cls: Any) -> None:
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    serializable(cls)
 
 
 def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
+from jadmm.utils import compat
+
 
 def shape_of(function: Callable[..., Any], *args: Any) -> Any:
     """The shape and dtype of `function(*args)`, for a function that closes over nothing."""
-    if any(
-        isinstance(a, jax.core.Tracer) or not hasattr(a, "dtype") for a in jax.tree.leaves(args)
-    ):
+    if any(compat.is_tracer(a) or not hasattr(a, "dtype") for a in jax.tree.leaves(args)):
         return jax.eval_shape(function, *args)
     return _remembered(jax.eval_shape, function, *_key(args))
 

@@ -105,9 +105,9 @@ class DualNewton(Solver):
         solved = vdot(y - image, y - image) <= 0.25 * outer
         stuck = (memory.age + 1 >= settings.DUAL_STEPS) | ~(initial < 0)
         moves = solved | stuck
-        # The rounding of x grows as 1/β, and must stay under the residual that is left.
-        least = epsilon(x) / jnp.clip(residual, epsilon(x), epsilon(x) ** 0.25 * 100)
-        least *= 4 * memory.typical
+        # The rounding of x grows as g/β, and must stay under the residual that is left.
+        share = state.units.dual(gradient, gradient) / jnp.maximum(residual, epsilon(x))
+        least = 4 * memory.typical * epsilon(x) * jnp.maximum(share, settings.LEAST_BETA)
         beta = jnp.where(
             solved,
             jnp.maximum(state.beta / settings.BETA_SHRINKAGE, least),

@@ -28,9 +28,11 @@ from jadmm.optimality.scales import floor_share
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
+from jadmm.utils.exporting import serializable
 from jadmm.utils.pytree import Pytree, Tree, epsilon, positive, ratio, where
 
 
+@serializable
 class Slacks(NamedTuple):
     """A kink's variables, or a change of them. An infinite slope has a slack of zero.
 

@@ -20,9 +20,11 @@ from jadmm.operators.dense import Dense, Single
 from jadmm.operators.gram import Gram
 from jadmm.utils import loops
 from jadmm.utils.control import when
+from jadmm.utils.exporting import serializable
 from jadmm.utils.pytree import Pytree, epsilon, vdot, where
 
 
+@serializable
 class Fit(NamedTuple):
     """x, with the loss and its gradient there."""
 
@@ -54,6 +56,7 @@ class Task(Pytree):
     beta: Array | None
 
 
+@serializable
 class Outcome(NamedTuple):
     """What a small solve found.
 
