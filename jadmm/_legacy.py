@@ -64,6 +64,7 @@ _CLASSES: dict[str, dict[str, Any]] = {
     "algorithms.sweeps": {"Memory": "algorithms.sweeps.SweepState"},
     "algorithms.switching": {"Switch": Default, "Part": Dropped},
     "algorithms.working_set": {"WorkingSet": Default, "Memory": Dropped},
+    "operators.conversion": {"Function": "operators.functions.Function"},
     "problems.block_units": {"Units": "optimality.block_scales.Units"},
     "problems.optimality": {"Units": "optimality.scales.Units"},
     "wrappers.potential": {"Search": "wrappers.potential.LineSearchState"},

@@ -124,3 +124,18 @@ def stationarity(gradient, x, terms, zero=0.0):
     if bound.size:
         residual += A @ scipy.optimize.lsq_linear(A, -residual, (-bound, bound), "bvls", 1e-14).x
     return np.linalg.norm(residual)
+
+
+def assert_solves(problem, objective, x=None, constraints=(), solver=None):
+    """The default solver reaches Clarabel's optimum, and its x if that is given."""
+    import cvxpy as cp
+
+    import jadmm
+
+    optimum = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
+    solution = jadmm.solve(problem, solver)
+    assert solution.converged
+    np.testing.assert_allclose(solution.objective, optimum, rtol=1e-5)
+    if x is not None:
+        np.testing.assert_allclose(solution.x, x.value, atol=2e-3 * abs(x.value).max())
+    return solution

@@ -45,6 +45,8 @@ class Inexact(Solver):
 
     def _optimizer(self) -> optax.GradientTransformationExtraArgs:
         given = self.optimizer
+        if given is None and loops.is_varying():
+            return optax.chain(optax.lbfgs(linesearch=None), _halving())
         return optax.lbfgs() if given is None else optax.with_extra_args_support(given)
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
@@ -108,6 +110,18 @@ class Inexact(Solver):
 
     def requirements(self) -> list[Requirement]:
         return [*beta_requirements(self.beta), at_least("steps", self.steps, 1)]
+
+
+def _halving() -> optax.GradientTransformationExtraArgs:
+    """Armijo's line search. Those of optax fail the type checks of a `shard_map`."""
+
+    def update(step: Array, state: Any, x: Array, *, value: Any, grad: Any, value_fn: Any) -> Any:
+        def too_long(t: Array) -> Array:
+            return ~(value_fn(x + t * step) <= value + 1e-4 * t * vdot(grad, step)) & (t > 1e-10)
+
+        return loops.while_loop(too_long, lambda t: t / 2, jnp.ones_like(value)) * step, state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # type: ignore[arg-type]
 
 
 def _holds(tree: Tree, kind: type) -> bool:

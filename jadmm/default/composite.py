@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm.algorithms.admm import admm
+from jadmm.algorithms.admm import ADMM, admm
 from jadmm.algorithms.gist import gist
 from jadmm.algorithms.ladmm import ladmm
-from jadmm.default import sample_dual, settings
+from jadmm.default import consensus, sample_dual, settings
 from jadmm.default.annealing import annealing
 from jadmm.default.multistart import MultiStart, Rescue
 from jadmm.default.newton import interior
@@ -33,7 +33,7 @@ from jadmm.optimality.decrement import may_be_flat
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
 from jadmm.utils.programs import entries
-from jadmm.wrappers import anderson, spectral
+from jadmm.wrappers import anderson, residual_balancing, spectral
 
 
 class Method(NamedTuple):
@@ -55,11 +55,13 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
     """The cheapest method that fits, with a robust one behind it."""
     if has_working_sets(problem):
         return Switch(WorkingSets(jnp.asarray(tol, problem.dtype)), _behind_working_sets(problem))
+    if not all(term.penalty.has_value for term in problem.terms):
+        return ADMM(None, jnp.ones((), problem.dtype), False, "auto")  # β must stay fixed.
     if not all(term.penalty.convex for term in problem.terms):
         return _for_nonconvex(problem)
     if _is_denoising(problem) and joint_prox.order(problem) is not None:
         return Proximal()
-    cheap, robust = _methods(problem)
+    cheap, robust = _methods(problem, has_copies=True)
     if robust is not None and isinstance(robust.solver, NewtonMultipliers) and _is_program(problem):
         return Switch(Watched(cheap.solver, cheap.decade), InteriorPoint())
     if cheap.is_newton:
@@ -147,17 +149,20 @@ def _has_cheap_factor(problem: Composite) -> bool:
 def _has_convex_models(problem: Composite) -> bool:
     """Whether the loss gives a positive semidefinite Hessian of a size that can be handled."""
     loss = problem.loss
-    if isinstance(loss, LinearModel) or not loss.smooth:
+    if (isinstance(loss, LinearModel) and not loss.pointwise.couples_rows) or not loss.smooth:
         return True
     return loss.convex and (loss.quadratic or problem.like.size <= DENSE_CHOICE)
 
 
-def _methods(problem: Composite) -> tuple[Method, Method | None]:
+def _methods(problem: Composite, has_copies: bool = False) -> tuple[Method, Method | None]:
     """The method to start with, and the one to fall back on, for convex terms."""
     cheap = _first_order(problem)
     if _is_denoising(problem) and joint_prox.order(problem) is not None:
         return cheap, None  # One proximal step solves it.
     newton, order = _newton(problem)
+    if consensus.applies(problem) and has_copies:
+        copies = Method(residual_balancing(consensus.Consensus()), 0, decade=settings.ADMM_DECADE)
+        return copies, newton if order <= DENSE_CHOICE else None
     if newton is not None and order <= settings.CHEAP_ORDER:
         return newton, newton
     if newton is not None and isinstance(newton.solver, Undecided) and order <= DENSE_CHOICE:

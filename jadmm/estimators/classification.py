@@ -5,28 +5,46 @@ from typing import Any
 import numpy as np
 import scipy.special
 from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from jadmm.estimators.common import ScoresSeenRows, row_weights
 from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
-from jadmm.operators.conversion import to_scipy
 
 
 class _Classifier(ScoresSeenRows, ClassifierMixin, FusedModel):
-    _losses = ("logistic", "squared_hinge", "hinge")
+    _losses = ("logistic", "squared_hinge", "hinge", "multinomial")
+    class_weight = None
 
-    def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
-        X, y = validate_data(self, to_scipy(X), y, **ARRAYS)
+    def _learn(self, X: Any, y: Any, sample_weight: Any, split: dict[str, Any]) -> None:
+        X, y = validate_data(self, X, y, **ARRAYS)
         check_classification_targets(y)
         weight = row_weights(sample_weight, len(y))
         classes = np.unique(y[weight > 0])
         if len(classes) < 2:
             raise ValueError("y must hold two or more classes of positive weight, got one class")
-        targets = [y == label for label in (classes[1:] if len(classes) == 2 else classes)]
-        self.coef_, self.intercept_ = self._fit(X, targets, weight, (X, y, groups))
+        members = [y == label for label in classes]
+        weight = weight * (np.transpose(members) @ self._class_weights(classes, members @ weight))
+        targets = members[1:] if len(classes) == 2 else members
+        if self.loss == "multinomial":  # A row of any other class has a weight of zero.
+            targets = [np.eye(len(classes))[np.argmax(members, axis=0)]]
+        found = self._fit(X, targets, weight, (X, y, split))
+        is_pair = self.loss == "multinomial" and len(classes) == 2
+        self.coef_, self.intercept_ = (np.diff(part, axis=0) if is_pair else part for part in found)
         self.classes_ = classes
+
+    def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        given = self.class_weight
+        if isinstance(given, str) and given == "balanced":
+            return totals.mean() / totals
+        if not isinstance(given, dict | None):
+            raise ValueError(f'class_weight must be None, "balanced" or a dict, got {given!r}')
+        weights = compute_class_weight(given, classes=classes, y=classes)
+        if not np.all((weights >= 0) & (weights < np.inf)):
+            raise ValueError("class_weight must hold finite weights of at least 0")
+        return weights
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class; with two classes, that of `classes_[1]` alone."""
@@ -38,14 +56,17 @@ class _Classifier(ScoresSeenRows, ClassifierMixin, FusedModel):
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
-    @available_if(lambda self: self.loss == "logistic")
+    @available_if(lambda self: self.loss in ("logistic", "multinomial"))
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`."""
-        return scipy.special.log_softmax(scipy.special.log_expit(self._scores(X)), axis=1)
+        scores = self._scores(X)
+        if self.loss == "logistic" or len(self.classes_) == 2:
+            scores = scipy.special.log_expit(scores)
+        return scipy.special.log_softmax(scores, axis=1)
 
-    @available_if(lambda self: self.loss == "logistic")
+    @available_if(lambda self: self.loss in ("logistic", "multinomial"))
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability against the rest, scaled to sum to one."""
+        """The classes' probabilities. Those of fits against the rest are scaled to sum to one."""
         return np.exp(self.predict_log_proba(X))
 
     def _scores(self, X: Any) -> np.ndarray:
@@ -54,13 +75,15 @@ class _Classifier(ScoresSeenRows, ClassifierMixin, FusedModel):
 
 
 class FusedClassifier(_Classifier):
-    """`FusedRegressor`'s model for labels. With over two classes, each is fitted against the rest.
+    """`FusedRegressor`'s model for labels.
 
     With `structure=None` and two classes it is scikit-learn's ℓ1 `LogisticRegression`, at
     C = 1/(alpha · rows).
 
     Args:
-        loss: "logistic", "squared_hinge" or "hinge". Only the first gives probabilities.
+        loss: "logistic", "squared_hinge" or "hinge", which fit each class against the rest; or
+            "multinomial", which fits all at once. The first and the last give probabilities.
+        class_weight: None, "balanced", or a dict from labels to factors on the sample weights.
 
     Attributes:
         classes_: The labels, sorted.
@@ -80,6 +103,8 @@ class FusedClassifier(_Classifier):
         concavity: float | None = None,
         structure: Any = "chain",
         loss: str = "logistic",
+        class_weight: Any = None,
+        l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         positive: bool = False,
         tol: float | None = None,
@@ -91,6 +116,8 @@ class FusedClassifier(_Classifier):
         self.concavity = concavity
         self.structure = structure
         self.loss = loss
+        self.class_weight = class_weight
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.tol = tol
@@ -112,6 +139,8 @@ class FusedClassifierCV(_Classifier, FusedModelCV):
         concavity: float | None = None,
         structure: Any = "chain",
         loss: str = "logistic",
+        class_weight: Any = None,
+        l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         positive: bool = False,
         cv: Any = 5,
@@ -126,6 +155,8 @@ class FusedClassifierCV(_Classifier, FusedModelCV):
         self.concavity = concavity
         self.structure = structure
         self.loss = loss
+        self.class_weight = class_weight
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.cv = cv

@@ -11,6 +11,7 @@ from sklearn.utils import check_array, check_scalar
 
 import jadmm.solution
 from jadmm import penalties
+from jadmm.operators.conversion import to_scipy
 from jadmm.penalties.base import Penalty
 from jadmm.selection.fitting import Fitter
 from jadmm.selection.grids import is_count
@@ -19,7 +20,7 @@ from jadmm.solution import Solution, Status
 from jadmm.solving.advice import ADVICE
 from jadmm.solving.request import default_tolerance
 from jadmm.utils.checks import as_size, at_least, one_of, require
-from jadmm.utils.inputs import refuse_masked, unmasked_rows
+from jadmm.utils.inputs import refuse_masked, unmasked_rows, without_missing
 
 PENALTIES = ("l1", "scad", "mcp", "capped_l1", "log_sum", "l_half", "l0")
 
@@ -55,6 +56,13 @@ def check_weight(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_share(name: str, value: Any) -> float:
+    """A number from 0 to 1, as a float."""
+    if check_weight(name, value) > 1:
+        raise ValueError(f"{name} must be from 0 to 1, got {value}")
+    return float(value)
+
+
 def check_grid(name: str, grid: Any) -> Any:
     """A count, or the values of a penalty's weight as an array."""
     if is_count(grid):
@@ -79,12 +87,15 @@ def row_weights(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 def without_masks(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-    """The data, with a weight of zero for each row that a masked array hides."""
+    """The data, with a weight of zero for each masked row, and stand-ins for what such rows miss."""
     refuse_masked("sample_weight", sample_weight)
-    (X, rows), (y, targets) = unmasked_rows("X", X), unmasked_rows("y", y)
+    (X, rows), (y, targets) = unmasked_rows("X", to_scipy(X)), unmasked_rows("y", y)
     for seen in (rows, targets):
         if seen is not None:
             sample_weight = row_weights(sample_weight, len(seen)) * seen
+    if isinstance(sample_weight, list | np.ndarray) or hasattr(sample_weight, "to_numpy"):
+        excluded = np.ravel(np.asarray(sample_weight) == 0)
+        X, y = (without_missing(part, excluded) if excluded.any() else part for part in (X, y))
     return X, y, sample_weight
 
 

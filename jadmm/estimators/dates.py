@@ -4,30 +4,37 @@ from typing import Any
 
 import numpy as np
 
+from jadmm.utils import inputs
+
 
 def time_column(X: Any, index: int) -> np.ndarray | None:
     """A column of an array or a frame, in UTC, if it holds dates or durations; else None."""
-    X = np.asarray(X) if isinstance(X, list | tuple) else X
-    if len(getattr(X, "shape", ())) != 2 or index >= X.shape[1]:
+    if index not in inputs.time_columns(X):
         return None
-    if hasattr(X, "iloc"):
-        column = X.iloc[:, index]
-        if getattr(column.dtype, "tz", None) is not None:
-            column = column.dt.tz_convert(None)
-    elif isinstance(X, np.ndarray) or hasattr(X, "columns"):
-        column = X[:, index]
-    else:
-        return None
-    column = np.asarray(column)
-    if column.dtype == object and all(
-        isinstance(t, np.datetime64 | np.timedelta64) for t in column
-    ):
-        column = np.array(list(column))
-    if column.dtype.kind not in "mM":
-        return None
-    if np.isnat(column).any():
-        raise ValueError(f"X holds NaT, a missing time, in row {np.argmax(np.isnat(column))}")
-    return column
+    X = np.asarray(X, object) if isinstance(X, list | tuple) else X
+    return inputs.as_times("X", inputs.column_of(X, index))
+
+
+def time_dtypes(X: Any) -> dict[int, np.dtype]:
+    """For each column of dates or durations, the dtype whose units a fit counts."""
+    return {index: time_column(X, index).dtype for index in inputs.time_columns(X)}  # type: ignore[union-attr]
+
+
+def as_numbers(X: Any, dtypes: dict[int, np.dtype]) -> Any:
+    """X, with each column of times counted in the units of its dtype."""
+    columns = {index: time_column(X, index) for index in inputs.time_columns(X)}
+    if not columns:
+        return X
+    numbers = {i: in_units(t, dtypes.get(i, t.dtype)) for i, t in columns.items()}  # type: ignore[arg-type, union-attr]
+    if hasattr(X, "with_columns"):  # polars
+        return X.with_columns(**{X.columns[i]: values for i, values in numbers.items()})
+    if hasattr(X, "isetitem"):
+        X = X.copy()
+        for index, values in numbers.items():
+            X.isetitem(index, values)
+        return X
+    X = np.asarray(X, object)
+    return np.column_stack([numbers.get(i, X[:, i]) for i in range(X.shape[1])])
 
 
 def in_units(times: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,16 +1,18 @@
 """The fused linear model behind the regressors and the classifiers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
-from jadmm.estimators import common
+from jadmm.estimators import common, dates
 from jadmm.operators.conversion import to_scipy
 from jadmm.problems import composite
 from jadmm.selection import validation
@@ -24,18 +26,41 @@ ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64,
 STRUCTURES = 'None, "chain", ("graph", edges), ("groups", lists of indices) or ("matrix", F)'
 
 
+class _SparseModelName(str):
+    """`SelectFromModel` keeps every nonzero coefficient only if `penalty` is "l1" or the class's
+    name holds "Lasso". With any other it silently drops those below the mean, and has no hook."""
+
+    def __contains__(self, part: object) -> bool:
+        return part == "Lasso" or super().__contains__(part)  # type: ignore[operator]
+
+    def __reduce__(self) -> tuple:
+        return str, (self[:],)
+
+
 class FusedModel(BaseEstimator):
     """Fits one coefficient vector for each target. A subclass holds the parameters."""
 
+    # What an estimator that version 0.1.0 pickled lacks.
+    l1_ratio = 1.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__name__ = _SparseModelName(cls.__name__)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to a dense or sparse X, or a DataFrame."""
-        self._learn(*common.without_masks(X, y, sample_weight), None)
+        self._learn(*self._numbers(X, y, sample_weight), {})
         return self
 
-    def _fit(self, X: Any, targets: Sequence[np.ndarray], weight: np.ndarray, data: tuple) -> Any:
-        """Returns the coefficients and the intercepts, with a row for each target.
+    def _numbers(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        X, y, sample_weight = common.without_masks(X, y, sample_weight)
+        self._time_dtypes = dates.time_dtypes(X)
+        return dates.as_numbers(X, self._time_dtypes), y, sample_weight
 
-        `data` holds a splitter's arguments: X, y and the groups.
+    def _fit(self, X: Any, targets: Sequence[np.ndarray], weight: np.ndarray, data: tuple) -> Any:
+        """Returns the coefficients and the intercepts, with a row for each column of a target.
+
+        `data` holds a splitter's arguments: X, y and those that go by name.
         """
         with compat.enable_x64(True):  # For this thread and this call alone.
             builds, is_small = self._builds(X, targets, weight)
@@ -43,9 +68,10 @@ class FusedModel(BaseEstimator):
             for solution in solutions:
                 common.check_convergence(self, solution, "Raise max_iter or tol, or scale X.")
         self.n_iter_ = max(int(solution.iterations) for solution in solutions)
-        intercepts = [0 if s.intercept is None else float(s.intercept) for s in solutions]
-        coefficients = [np.asarray(solution.x)[: X.shape[1]] for solution in solutions]
-        return np.array(coefficients), np.array(intercepts, X.dtype)
+        coefficients = np.vstack([np.asarray(s.x)[: X.shape[1]].T for s in solutions])
+        if not self.fit_intercept:
+            return coefficients, np.zeros(len(coefficients), X.dtype)
+        return coefficients, np.hstack([np.asarray(s.intercept, X.dtype) for s in solutions])
 
     def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:
         alpha = common.check_weight("alpha", self.alpha)
@@ -64,17 +90,23 @@ class FusedModel(BaseEstimator):
             weight = np.pad(weight, (0, len(index) - rows))
         if is_small and isinstance(self.structure, str | None):
             X = np.pad(X, ((0, 0), (0, common.SMALL_COLUMNS - columns)))
-        structure = _structure(self.structure, penalty, columns, X.shape[1])
+        structure = _structure(self.structure, penalty, columns, X.shape[1], targets[0].ndim)
+        share = common.check_share("l1_ratio", self.l1_ratio)
         design = operators.as_operator(X, name="X")
 
         def builder(target: np.ndarray) -> Build:
-            options = {"sample_weight": weight, "intercept": bool(self.fit_intercept)}
+            options: dict[str, Any] = {
+                "sample_weight": weight,
+                "intercept": bool(self.fit_intercept),
+            }
+            options |= {"q": self.quantile} if self.loss == "quantile" else {}
             loss = getattr(losses, self.loss)(design, target, **options)
 
             def build(alpha: Any, fusion: Any) -> Any:
                 terms = [] if structure is None or fusion is None else [structure(fusion)]
                 terms += [penalties.nonnegative()] if self.positive else []
-                return composite(loss, penalty(alpha), *terms)
+                terms += [penalties.squared_l2(alpha * (1 - share) / 2)] if share < 1 else []
+                return composite(loss, penalty(alpha * share), *terms)
 
             return build
 
@@ -83,6 +115,7 @@ class FusedModel(BaseEstimator):
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         refuse_masked("X", X)
+        X = dates.as_numbers(X, getattr(self, "_time_dtypes", {}))
         X = validate_data(self, to_scipy(X), reset=False, **ARRAYS)
         return X @ self.coef_.T + self.intercept_
 
@@ -95,14 +128,36 @@ class FusedModel(BaseEstimator):
 class FusedModelCV(FusedModel):
     """Chooses both weights by the held-out loss, averaged over the targets."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Chooses the weights and refits. `groups` labels the rows for a splitter that needs it."""
-        self._learn(*common.without_masks(X, y, sample_weight), groups)
+    __metadata_request__fit: ClassVar = {"groups": False}  # It is the splitter that asks for them.
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> Self:
+        """Chooses the weights and refits.
+
+        `groups` labels the rows for a splitter that needs it. With metadata routing on, `params`
+        go to the splitter too.
+        """
+        if params and not get_config()["enable_metadata_routing"]:
+            raise TypeError(f"fit takes {', '.join(params)} only with metadata routing enabled")
+        routed = process_routing(self, "fit", **params).splitter.split if params else {}
+        self._learn(*self._numbers(X, y, sample_weight), {"groups": groups} | dict(routed))
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Sample weights go to the fit, and whatever the splitter asks for goes to it."""
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=self.__class__.__name__).add_self_request(self)
+        splitter = (
+            self.cv if hasattr(self.cv, "split") else KFold()
+        )  # A generator must stay unread.
+        return router.add(splitter=splitter, method_mapping=mapping)
 
     def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:
         one_of("rule", self.rule, *validation.RULES)
-        folds = list(check_cv(self.cv, data[1], classifier=is_classifier(self)).split(*data))
+        folds = list(
+            check_cv(self.cv, data[1], classifier=is_classifier(self)).split(*data[:2], **data[2])
+        )
         fusions = [0.0] if self.structure is None else self.fusions
         given = common.check_grid("alphas", self.alphas), common.check_grid("fusions", fusions)
         grids, parts = validation.plan(builds, given, folds, self.ratio, fit, "cv")
@@ -122,7 +177,7 @@ class FusedModelCV(FusedModel):
 
 
 def _structure(
-    structure: Any, penalty: Callable[[Any], Any], columns: int, padded: int
+    structure: Any, penalty: Callable[[Any], Any], columns: int, padded: int, rank: int
 ) -> Callable[[Any], Any] | None:
     """The second term, as a function of its weight."""
     if structure is None:
@@ -131,6 +186,7 @@ def _structure(
         if padded == 1:
             return None
         real = 1.0 if padded == columns else np.arange(padded - 1) < columns - 1
+        real = real if rank == 1 or padded == columns else np.reshape(real, (-1, 1))
         return lambda weight: penalty(weight * real) @ operators.difference(padded)
     is_pair = isinstance(structure, tuple | list) and len(structure) == 2
     kind, data = structure if is_pair and isinstance(structure[0], str) else (None, ())

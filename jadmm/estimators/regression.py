@@ -4,31 +4,41 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from jadmm.estimators.common import ScoresSeenRows, row_weights
 from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
-from jadmm.operators.conversion import to_scipy
+
+LOG_LINK = ("poisson", "gamma")
 
 
 class _Regressor(ScoresSeenRows, RegressorMixin, FusedModel):
-    _losses = ("least_squares", "huber", "absolute")
+    _losses = ("least_squares", "huber", "absolute", "quantile", "poisson", "gamma")
+    quantile = 0.5
 
-    def _learn(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
-        X, y = validate_data(self, to_scipy(X), y, y_numeric=True, **ARRAYS)
-        weight = row_weights(sample_weight, len(y))
-        coefficients, intercepts = self._fit(X, [y], weight, (X, y, groups))
-        self.coef_, self.intercept_ = coefficients[0], intercepts[0]
+    def _learn(self, X: Any, y: Any, sample_weight: Any, split: dict[str, Any]) -> None:
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **ARRAYS)
+        targets = list(check_array(y, ensure_2d=False, input_name="y").reshape(len(y), -1).T)
+        found = self._fit(X, targets, row_weights(sample_weight, len(y)), (X, y, split))
+        self.coef_, self.intercept_ = (part if len(targets) > 1 else part[0] for part in found)
 
     def predict(self, X: Any) -> np.ndarray:
-        """X coef_ + intercept_."""
-        return self._linear(X)
+        """X coef_ + intercept_; its exponential, for the Poisson and gamma losses."""
+        return np.exp(self._linear(X)) if self.loss in LOG_LINK else self._linear(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.loss in LOG_LINK
+        return tags
 
 
 class FusedRegressor(_Regressor):
     """Minimises the mean loss + penalty(alpha) on the coefficients + penalty(fusion) on F coef.
 
-    With `structure=None` and the default penalty it is scikit-learn's `Lasso`.
+    With `structure=None` and the default penalty it is scikit-learn's `Lasso`. Each column of y
+    gets a fit of its own.
 
     Args:
         alpha: The weight of the penalty on the coefficients.
@@ -39,14 +49,17 @@ class FusedRegressor(_Regressor):
         structure: "chain" for differences of neighbouring columns, ("graph", edges),
             ("matrix", F), ("groups", lists of indices), or None. Groups may overlap, and are
             penalised by their Euclidean norms whatever `penalty` is.
-        loss: "least_squares", "huber" or "absolute".
+        loss: "least_squares", "huber", "absolute", "quantile", "poisson" or "gamma".
+        quantile: The level of the quantile loss.
+        l1_ratio: The share of `alpha` that goes to `penalty`. The rest weighs ½‖coef‖², as in
+            `ElasticNet`.
         fit_intercept: Whether to fit an intercept, which is not penalised.
         positive: Whether to keep the coefficients nonnegative.
         tol: As for `solve`. By default small float64 data is solved further, to 1e-10.
         max_iter: As for `solve`.
 
     Attributes:
-        coef_: The coefficients.
+        coef_: The coefficients; a row for each target, if there are several.
         intercept_: The intercept, or zero.
         n_iter_: The steps that the solver took.
     """
@@ -60,6 +73,8 @@ class FusedRegressor(_Regressor):
         concavity: float | None = None,
         structure: Any = "chain",
         loss: str = "least_squares",
+        quantile: float = 0.5,
+        l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         positive: bool = False,
         tol: float | None = None,
@@ -71,6 +86,8 @@ class FusedRegressor(_Regressor):
         self.concavity = concavity
         self.structure = structure
         self.loss = loss
+        self.quantile = quantile
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.tol = tol
@@ -107,6 +124,8 @@ class FusedRegressorCV(_Regressor, FusedModelCV):
         concavity: float | None = None,
         structure: Any = "chain",
         loss: str = "least_squares",
+        quantile: float = 0.5,
+        l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         positive: bool = False,
         cv: Any = 5,
@@ -121,6 +140,8 @@ class FusedRegressorCV(_Regressor, FusedModelCV):
         self.concavity = concavity
         self.structure = structure
         self.loss = loss
+        self.quantile = quantile
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.cv = cv

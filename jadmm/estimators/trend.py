@@ -97,12 +97,12 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         super().__setstate__({"time_dtype_": None} | state if "trend_" in state else state)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the trend, in float64. Rows may come in any order, and may share a point."""
+        """Fits the trend, in float32 only if y is. Rows may come in any order, and share points."""
         X, y, sample_weight = common.without_masks(X, y, sample_weight)
         check_scalar(self.order, "order", numbers.Integral, min_val=0)
         check_scalar(self.feature, "feature", numbers.Integral, min_val=0)
         if (times := dates.time_column(X, self.feature)) is None:
-            X, y = validate_data(self, to_scipy(X), y, y_numeric=True, **ARRAYS)
+            X, y = validate_data(self, dates.as_numbers(X, {}), y, y_numeric=True, **ARRAYS)
             check_scalar(self.feature, "feature", numbers.Integral, max_val=X.shape[1] - 1)
             column, self.time_dtype_ = self._column(X), None
         else:
@@ -114,6 +114,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         total = np.bincount(place, weight[weight > 0])
         means = np.bincount(place, (weight * y)[weight > 0]) / total
 
+        means = means.astype(np.float32 if y.dtype == np.float32 else np.float64)
         is_small = len(points) <= common.SMALL_ROWS
         size = common.SMALL_ROWS if is_small else rung(len(points), 64)
         with compat.enable_x64(True):
@@ -122,10 +123,11 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
             else:
                 level = np.average(means, weights=total)
                 problem = self._linked_problem(_spaced(points, size), means, total, level)
-            solution = common.fitter(self, is_small, np.float64)(problem, None)
+            solution = common.fitter(self, is_small, means.dtype)(problem, None)
             common.check_convergence(self, solution, "Raise max_iter or tol, or lower order.")
         self.points_ = points
-        self.trend_ = level + np.asarray(solution.x).reshape(size, -1)[: len(points), 0]
+        trend = level + np.asarray(solution.x).reshape(size, -1)[: len(points), 0]
+        self.trend_ = trend.astype(means.dtype)
         self.n_iter_ = int(solution.iterations)
         return self
 
@@ -153,7 +155,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         operator = Stencils(jnp.asarray(linked_differences(points, order, length)))
 
         i, k = np.indices((size, order + 1))
-        target, weight = np.zeros(i.shape), total.mean() * (i + k >= count)
+        target, weight = np.zeros(i.shape, means.dtype), total.mean() * (i + k >= count)
         target[:count, 0], weight[:count, 0] = means - level, total
         loss = losses.squared_distance(target.ravel(), sample_weight=weight.ravel())
         is_real, is_last = (i + k + 1 < count)[:-1].ravel(), (k == order)[:-1].ravel()
@@ -169,7 +171,8 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "trend_")
         refuse_masked("X", X)
         if (times := dates.time_column(X, self.feature)) is None:
-            column = self._column(validate_data(self, to_scipy(X), reset=False, **ARRAYS))
+            X = dates.as_numbers(to_scipy(X), {})
+            column = self._column(validate_data(self, X, reset=False, **ARRAYS))
         else:
             validate_data(self, X, reset=False, skip_check_array=True)
             column = dates.in_units(

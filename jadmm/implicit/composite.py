@@ -46,6 +46,8 @@ def conditions(
     problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units
 ) -> Conditions:
     """The conditions near a solution."""
+    if not all(term.penalty.has_value for term in problem.terms):
+        raise NotImplementedError("a denoiser has no optimality conditions; differentiate `trace`")
     grams, images, contacts = _hessian(problem, x, units), problem.split(x), []
     shapes = [Gram(split.operator, u) for split, u in zip(problem.splits, images, strict=True)]
     # A short step pays only if the matrix that it stiffens is factored exactly.

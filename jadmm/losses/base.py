@@ -28,6 +28,7 @@ class Loss(Pytree):
         quadratic: True if the Hessian is constant.
         bounded: True if `curvature` lies above every Hessian.
         is_nonnegative: True if the loss is known never to be negative.
+        is_complex: True if x is complex. The variable then has a last axis of two.
         has_intercept: True if the variable's last row is not penalised.
         design_operator: X, for the built-in losses of a linear model; else None.
 
@@ -46,7 +47,9 @@ class Loss(Pytree):
     quadratic: ClassVar[bool] = False
     bounded: ClassVar[bool] = False
     is_nonnegative: ClassVar[bool] = False
+    is_complex: ClassVar[bool] = False
     design_operator: ClassVar[Any] = None
+    __array_ufunc__ = None
 
     @property
     def has_intercept(self) -> bool:
@@ -91,6 +94,16 @@ class Loss(Pytree):
     def unpack(self, variable: Array) -> tuple[Tree, Array | None]:
         """The user's x and the intercept, which is None if there is none."""
         return variable, None
+
+    def __add__(self, other: Any) -> Any:
+        raise TypeError("losses are not added with +; write composite(loss, other, *terms)")
+
+    def __mul__(self, factor: Any) -> Any:
+        raise TypeError(
+            'scale a loss by its sample_weight with reduction="sum", or scale the terms'
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 class HessianProduct(Operator):

@@ -5,8 +5,8 @@ from typing import Any
 from jax import Array
 
 from jadmm.losses import pointwise
+from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
-from jadmm.losses.linear import linear_model
 from jadmm.utils.checks import as_float
 
 
@@ -18,65 +18,106 @@ def _number(name: str, value: Any) -> Array:
 
 
 def least_squares(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """½(t − y)².
 
     These arguments are common to the losses of a linear model, whose prediction is
-    t = X x + intercept.
+    t = X x + intercept + offset.
 
     Args:
         X: A dense or sparse matrix, or an operator. A matrix's dtype is the problem's.
-        y: One target for each row of X. Several columns give x as many columns.
+        y: One target for each row of X. Several columns give x as many columns. For this loss
+            alone X and y may be complex, and then so is x.
         sample_weight: A nonnegative weight for each row. It is zero wherever a NumPy masked array
-            hides a target, or a whole row of X.
+            hides a target, or a whole row of X. A row of weight zero may hold missing values.
         intercept: Whether to fit an intercept, which is never penalised.
         reduction: "mean" (weighted, if there are weights) or "sum" over the rows.
+        offset: A number, or one for each row, that is added to the prediction.
+
+    Returns:
+        The loss.
 
     >>> import jax.numpy as jnp
     >>> print(least_squares([[1.0], [2.0]], [1.0, 3.0]).value(jnp.ones(1)))
     0.25
     """
-    return linear_model(pointwise.Squared(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.Squared(), X, y, sample_weight, intercept, reduction, offset)
 
 
 def logistic(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """log(1 + exp(−y t)). Of the two labels in y, the larger counts as 1 and the smaller as −1.
 
     See `least_squares` for the arguments.
     """
-    return linear_model(pointwise.Logistic(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.Logistic(), X, y, sample_weight, intercept, reduction, offset)
 
 
 def sigmoid(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """1/(1 + exp(y t)), a bounded nonconvex loss. Labels as in `logistic`."""
-    return linear_model(pointwise.Sigmoid(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.Sigmoid(), X, y, sample_weight, intercept, reduction, offset)
 
 
 def hinge(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """max(1 − y t, 0), the support vector machine's loss. Labels as in `logistic`."""
-    return linear_model(pointwise.Hinge(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.Hinge(), X, y, sample_weight, intercept, reduction, offset)
 
 
 def squared_hinge(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """max(1 − y t, 0)². Labels as in `logistic`."""
-    return linear_model(pointwise.SquaredHinge(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.SquaredHinge(), X, y, sample_weight, intercept, reduction, offset)
 
 
 def absolute(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """|t − y|. See `least_squares` for the arguments."""
     kind = pointwise.EpsilonInsensitive(as_float("epsilon", 0.0))
-    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+    return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
 
 def epsilon_insensitive(
@@ -87,10 +128,11 @@ def epsilon_insensitive(
     sample_weight: Any = None,
     intercept: bool = False,
     reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """max(|t − y| − epsilon, 0). See `least_squares` for the other arguments."""
     kind = pointwise.EpsilonInsensitive(_number("epsilon", epsilon))
-    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+    return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
 
 def huber(
@@ -101,14 +143,99 @@ def huber(
     sample_weight: Any = None,
     intercept: bool = False,
     reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """½(t − y)² up to |t − y| = delta, then linear. See `least_squares` for the others."""
     kind = pointwise.Huber(_number("delta", delta))
-    return linear_model(kind, X, y, sample_weight, intercept, reduction)
+    return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
 
 def poisson(
-    X: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, reduction: str = "mean"
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
 ) -> Loss:
     """exp(t) − y t, for counts y >= 0. See `least_squares` for the arguments."""
-    return linear_model(pointwise.Poisson(), X, y, sample_weight, intercept, reduction)
+    return linear_model(pointwise.Poisson(), X, y, sample_weight, intercept, reduction, offset)
+
+
+def quantile(
+    X: Any,
+    y: Any,
+    *,
+    q: Any = 0.5,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
+) -> Loss:
+    """max(q·r, (q − 1)·r) for r = y − t, the pinball loss. It fits the q-quantile of y.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction`, `offset`.
+        y: The targets.
+        q: The level, between 0 and 1.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(quantile([[1.0]], [4.0], q=0.75).value(jnp.zeros(1)))
+    3.0
+    """
+    kind = pointwise.Quantile(_number("q", q))
+    return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
+
+
+def binomial(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
+) -> Loss:
+    """log(1 + exp(t)) − y t: logistic regression on proportions.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction`, `offset`.
+        y: The share of successes in each row. Give the numbers of trials as `sample_weight`.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(binomial([[1.0]], [0.25]).grad(jnp.zeros(1)))
+    [0.25]
+    """
+    return linear_model(pointwise.Binomial(), X, y, sample_weight, intercept, reduction, offset)
+
+
+def gamma(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
+) -> Loss:
+    """y exp(−t) + t: gamma regression with a log link, whose fitted mean is exp(t).
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction`, `offset`.
+        y: Positive targets.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(gamma([[1.0]], [3.0]).value(jnp.zeros(1)))
+    3.0
+    """
+    return linear_model(pointwise.Gamma(), X, y, sample_weight, intercept, reduction, offset)

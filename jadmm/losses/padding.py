@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-from jax import Array
 
 from jadmm.operators.dense import Dense
 from jadmm.operators.intercept import Centered
@@ -24,15 +23,17 @@ def padded_rows(design: Any) -> int | None:
     return None
 
 
-def padded_data(design: Any, y: Array, weight: Array) -> tuple[Any, Array, Array]:
-    """The design, the targets and a weight for each, all with `padded_rows`."""
-    if (rows := padded_rows(design)) is None:
-        return design, y, weight
+def padded_loss(loss: Any, rows: int | None = None) -> Any:
+    """The linear model with a weight for each target, on this many rows or on `padded_rows`."""
+    if (rows := rows or padded_rows(loss.design)) is None:
+        return loss
+    y, weight, offset = loss.y, loss.weight, loss.offset
     weight = weight if weight.ndim else namespace(weight).broadcast_to(weight, y.shape)
-    return (
-        _design(design, rows),
-        lengthened(y, rows, None),
-        jax.device_put(lengthened(weight, rows)),
+    return loss.replace(
+        design=_design(loss.design, rows),
+        y=lengthened(y, rows, None),
+        weight=jax.device_put(lengthened(weight, rows)),
+        offset=None if offset is None else lengthened(offset, rows, None),
     )
 
 

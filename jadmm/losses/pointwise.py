@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.operators import Operator
+from jadmm.operators.gram import Gram
 from jadmm.utils.checks import above, at_least
-from jadmm.utils.pytree import Pytree, Requirement
+from jadmm.utils.pytree import Pytree, Requirement, positive
 
 
 class Pointwise(Pytree):
@@ -16,12 +18,16 @@ class Pointwise(Pytree):
     Attributes:
         bound: The supremum of |ℓ″|, or None if it is infinite.
         binary: True if y holds the labels −1 and 1.
+        of_residual: True if ℓ depends on t − y alone.
+        couples_rows: True if the entries of a row interact, as a row's scores for the classes do.
     """
 
     smooth: ClassVar[bool] = True
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     binary: ClassVar[bool] = False
+    of_residual: ClassVar[bool] = False
+    couples_rows: ClassVar[bool] = False
     nonnegative: ClassVar[bool] = True
     bound: ClassVar[float | None] = None
 
@@ -36,6 +42,14 @@ class Pointwise(Pytree):
     def bend(self, t: Array, y: Array) -> Array:
         """|ℓ″|."""
         return abs(jax.jvp(lambda t: self.slope(t, y), (t,), (jnp.ones_like(t),))[1])
+
+    def hessian(self, design: Operator, t: Array, y: Array, weight: Array) -> Gram:
+        """That of Σ weight·ℓ in the input of `design`."""
+        return Gram(design, weight * self.bend(t, y))
+
+    def level(self, y: Array, weight: Array, offset: Array | None) -> Array | None:
+        """An intercept to start from, where zero would give the problem false units."""
+        return None
 
     def typical_bend(self, y: Array) -> Array:
         """`bound`, or else a curvature of the size that these targets lead to."""
@@ -53,7 +67,7 @@ class Pointwise(Pytree):
 
 
 class Squared(Pointwise):
-    quadratic = True
+    quadratic = of_residual = True
     bound = 1.0
 
     def value(self, t: Array, y: Array) -> Array:
@@ -64,6 +78,9 @@ class Squared(Pointwise):
 
     def bend(self, t: Array, y: Array) -> Array:
         return jnp.ones((), t.dtype)
+
+    def prox(self, t: Array, y: Array, step: Array) -> Array:
+        return (t + step * y) / (1 + step)
 
 
 class Logistic(Pointwise):
@@ -79,6 +96,26 @@ class Logistic(Pointwise):
     def bend(self, t: Array, y: Array) -> Array:
         smaller = jax.nn.sigmoid(-abs(t))
         return smaller * (1 - smaller)
+
+
+class Binomial(Logistic):
+    """log(1 + exp(t)) − y t, for a proportion y."""
+
+    binary = False
+
+    def value(self, t: Array, y: Array) -> Array:
+        return y * jnp.logaddexp(0, -t) + (1 - y) * jnp.logaddexp(0, t)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        return (1 - y) * jax.nn.sigmoid(t) - y * jax.nn.sigmoid(-t)
+
+    def level(self, y: Array, weight: Array, offset: Array | None) -> Array | None:
+        return None if offset is None else -_mean(offset, weight)
+
+    def check_targets(self, y: Any) -> list[Requirement]:
+        return [
+            ((y >= 0) & (y <= 1), "y, for the binomial loss, must hold proportions from 0 to 1")
+        ]
 
 
 class Sigmoid(Pointwise):
@@ -101,6 +138,7 @@ class SquaredHinge(Pointwise):
 class Huber(Pointwise):
     delta: Array
 
+    of_residual = True
     bound = 1.0
 
     def value(self, t: Array, y: Array) -> Array:
@@ -123,8 +161,29 @@ class Poisson(Pointwise):
     def typical_bend(self, y: Array) -> Array:
         return jnp.maximum(jnp.mean(y), 1)
 
+    def level(self, y: Array, weight: Array, offset: Array | None) -> Array | None:
+        if offset is None:
+            return None
+        return jnp.log(positive(_mean(y, weight))) - _log_mean_exp(offset, weight)
+
     def check_targets(self, y: Any) -> list[Requirement]:
         return [at_least("y, for the Poisson loss,", y, 0)]
+
+
+class Gamma(Pointwise):
+    nonnegative = False
+
+    def value(self, t: Array, y: Array) -> Array:
+        return y * jnp.exp(-t) + t
+
+    def typical_bend(self, y: Array) -> Array:
+        return jnp.ones((), y.dtype)
+
+    def level(self, y: Array, weight: Array, offset: Array | None) -> Array:
+        return _log_mean_exp(jnp.log(y) - (0 if offset is None else offset), weight)
+
+    def check_targets(self, y: Any) -> list[Requirement]:
+        return [above("y, for the gamma loss,", y, 0)]
 
 
 class Hinge(Pointwise):
@@ -141,22 +200,51 @@ class Hinge(Pointwise):
         return jnp.where(y * t >= 1, t, jnp.where(y * t <= 1 - step, t + step * y, y))
 
 
-class EpsilonInsensitive(Pointwise):
+class Deviation(Pointwise):
+    """A piecewise linear loss of the residual. Its units come from y's spread about its median."""
+
+    smooth = False
+    of_residual = True
+
+    def typical_bend(self, y: Array) -> Array:
+        return 1 / positive(jnp.mean(abs(y)))
+
+    def level(self, y: Array, weight: Array, offset: Array | None) -> Array:
+        y, weight = jax.lax.sort((y, weight), dimension=0)
+        below = jnp.cumsum(weight, axis=0)
+        middle = jnp.argmax(2 * below >= below[-1:], axis=0, keepdims=True)
+        return jnp.take_along_axis(y, middle, axis=0)[0]
+
+
+class Quantile(Deviation):
+    """max(q·r, (q − 1)·r) for r = y − t."""
+
+    q: Array
+
+    def value(self, t: Array, y: Array) -> Array:
+        return jnp.maximum(self.q * (y - t), (self.q - 1) * (y - t))
+
+    def slope(self, t: Array, y: Array) -> Array:
+        return jnp.where(t == y, 0, jnp.where(t < y, -self.q, 1 - self.q))
+
+    def prox(self, t: Array, y: Array, step: Array) -> Array:
+        raised, lowered = t + step * self.q, t - step * (1 - self.q)
+        return jnp.where(raised <= y, raised, jnp.where(lowered >= y, lowered, y))
+
+    def requirements(self) -> list[Requirement]:
+        return [((self.q > 0) & (self.q < 1), "q must be between 0 and 1")]
+
+
+class EpsilonInsensitive(Deviation):
     """max(|t − y| − ε, 0); the absolute error at ε = 0."""
 
     epsilon: Array
-
-    smooth = False
 
     def value(self, t: Array, y: Array) -> Array:
         return jnp.maximum(abs(t - y) - self.epsilon, 0)
 
     def slope(self, t: Array, y: Array) -> Array:
         return jnp.where(abs(t - y) > self.epsilon, jnp.sign(t - y), 0)
-
-    def typical_bend(self, y: Array) -> Array:
-        size = jnp.mean(abs(y))
-        return 1 / jnp.where(size > 0, size, 1)
 
     def prox(self, t: Array, y: Array, step: Array) -> Array:
         side, excess = jnp.sign(t - y), abs(t - y) - self.epsilon
@@ -165,3 +253,11 @@ class EpsilonInsensitive(Pointwise):
 
     def requirements(self) -> list[Requirement]:
         return [at_least("epsilon", self.epsilon, 0)]
+
+
+def _mean(values: Array, weight: Array) -> Array:
+    return jnp.sum(weight * values, axis=0) / jnp.sum(weight, axis=0)
+
+
+def _log_mean_exp(values: Array, weight: Array) -> Array:
+    return jax.nn.logsumexp(values, axis=0, b=weight / jnp.sum(weight, axis=0, keepdims=True))

@@ -9,8 +9,8 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
+from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
-from jadmm.losses.linear import linear_model
 from jadmm.losses.pointwise import Squared
 from jadmm.operators import as_operator
 from jadmm.operators.base import Identity

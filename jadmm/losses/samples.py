@@ -12,7 +12,7 @@ from jadmm.losses.base import Loss
 from jadmm.losses.function import FunctionLoss, from_function
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
 from jadmm.utils.closure import closure
-from jadmm.utils.inputs import refuse_masked
+from jadmm.utils.inputs import as_numpy, unmasked_rows, without_missing
 from jadmm.utils.pytree import Pytree, Requirement, Tree, is_floating
 
 
@@ -71,6 +71,7 @@ def per_sample(
     5.0
     """
     one_of("reduction", reduction, "mean", "sum")
+    data, sample_weight = _usable(data, sample_weight)
     arrays = jax.tree.map(_as_array, data, is_leaf=_is_list_of_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
@@ -83,6 +84,20 @@ def per_sample(
     return checked(PerSample(*fields, checked(Data(arrays)), weight))
 
 
+def _usable(data: Tree, weight: Any) -> tuple[Tree, Any]:
+    """Gives masked rows a weight of zero, and such rows stand-ins for what they miss."""
+    leaves, structure = jax.tree.flatten(data, is_leaf=_is_list_of_numbers)
+    pairs = [unmasked_rows("data", leaf) for leaf in leaves]
+    for _, seen in pairs:
+        if seen is not None:
+            weight = seen * (1 if weight is None else as_numpy("sample_weight", weight))
+    leaves = [leaf for leaf, _ in pairs]
+    if weight is not None and is_concrete(weight):
+        excluded = np.atleast_1d(as_numpy("sample_weight", weight) == 0)
+        leaves = [without_missing(leaf, excluded) for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves), weight
+
+
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
 
@@ -91,8 +106,7 @@ def _as_array(leaf: Any) -> Array:
     """Unlike `as_float`, keeps integers, which may be labels or indices."""
     if isinstance(leaf, Array) or not is_concrete(leaf):
         return jnp.asarray(leaf)
-    refuse_masked("data", leaf)
-    array = np.array(leaf)
+    array = np.array(as_numpy("data", leaf))
     if array.dtype.kind not in "biuf":
         raise TypeError(f"data must hold dense arrays of real numbers, got {type(leaf).__name__}")
     return jax.device_put(array)

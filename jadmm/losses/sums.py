@@ -9,6 +9,7 @@ from jax import Array
 from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.samples import Data, PerSample
+from jadmm.losses.survival import Cox
 from jadmm.operators import rows
 from jadmm.operators.base import along_rows
 from jadmm.operators.picking import pick
@@ -80,6 +81,7 @@ class LinearSum(Sum):
     def take(self, index: Array, directory: Tree) -> Sum:
         loss = self.loss
         beside = {"y": loss.y, "weight": loss.weight} if jnp.ndim(loss.weight) else {"y": loss.y}
+        beside |= {} if loss.offset is None else {"offset": loss.offset}
         design, beside = rows.take_rows(loss.design, index, directory, beside)
         return LinearSum(loss.replace(design=design, **beside))
 
@@ -88,7 +90,7 @@ class LinearSum(Sum):
 
     def slopes(self, x: Array) -> Array:
         loss = self.loss
-        return loss.weight * loss.pointwise.slope(loss.design.apply(x), loss.y)
+        return loss.weight * loss.pointwise.slope(loss.shifted(loss.design.apply(x)), loss.y)
 
     def pull(self, slopes: Array) -> Array:
         return self.loss.design.adjoint(slopes)
@@ -147,6 +149,6 @@ class FunctionSum(Sum):
 
 def as_sum(loss: Loss) -> Sum | None:
     """The loss's terms, or None if it is not a sum over samples."""
-    if isinstance(loss, LinearModel) and rows.has_rows(loss.design):
+    if isinstance(loss, LinearModel) and not isinstance(loss, Cox) and rows.has_rows(loss.design):
         return LinearSum(loss)
     return FunctionSum(loss) if isinstance(loss, PerSample) else None

@@ -1,5 +1,6 @@
-"""Problems whose splitting is not obvious. Each returns a separable problem to pass to `solve`."""
+"""Problems whose splitting is not obvious. Each returns a problem to pass to `solve`."""
 
+from jadmm.models.consensus import consensus
 from jadmm.models.graphical import feature_graph, graphical_lasso
 from jadmm.models.low_rank import (
     latent_lrr,
@@ -10,6 +11,7 @@ from jadmm.models.low_rank import (
 )
 
 __all__ = [
+    "consensus",
     "feature_graph",
     "graphical_lasso",
     "latent_lrr",

@@ -3,54 +3,67 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.models.arguments import as_matrix, as_weight
+from jadmm.models.arguments import as_weight
 from jadmm.operators import identity
-from jadmm.operators.conversion import to_scipy
+from jadmm.operators.conversion import filled_in, to_scipy
 from jadmm.penalties import Penalty, l1
-from jadmm.penalties.matrices import eigen_map
+from jadmm.penalties.barriers import LogDet
+from jadmm.penalties.entrywise import L1
+from jadmm.penalties.total_variation import total_variation_prox
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, Variable, separable
 from jadmm.solving import solve
-from jadmm.utils.checks import above, finite, is_concrete, require
+from jadmm.utils.checks import above, as_float, at_least, finite, is_concrete, require
 from jadmm.utils.inputs import as_numpy
 from jadmm.utils.pytree import Requirement, Tree, epsilon, vdot
 
 MAX_FEATURES = 20_000
 
 
-class Barrier(Penalty):
-    """−Σ log x."""
-
-    entrywise = True
-
-    def prox(self, v: Array, step: ArrayLike) -> Array:
-        larger = (abs(v) + jnp.sqrt(v * v + 4 * step)) / 2  # The other root would cancel.
-        return jnp.where(v >= 0, larger, step / larger)
-
-
 class Likelihood(Penalty):
-    """⟨S, x⟩ − log det x + offset, on positive definite matrices."""
+    """⟨S, x⟩ − log det x + offset, on positive definite matrices or on a stack of them."""
 
     covariance: Array
     offset: Array
 
     def value(self, x: Array) -> Array:
-        volume = 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x))))
-        return jnp.where(
-            jnp.isnan(volume), jnp.inf, vdot(self.covariance, x) - volume + self.offset
-        )
+        volume = jax.vmap(LogDet().value)(x.reshape(-1, *x.shape[-2:]))
+        return vdot(self.covariance, x) + jnp.sum(volume) + self.offset
 
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return eigen_map(Barrier(), v - step * self.covariance, jnp.asarray(step, v.dtype))
+        prox = LogDet().prox if v.ndim == 2 else jax.vmap(LogDet().prox, (0, None))
+        return prox(v - step * self.covariance, step)
 
     def requirements(self) -> list[Requirement]:
         return [finite("covariance", self.covariance)]
+
+
+class FusedStack(Penalty):
+    """Σ w|x| + Σ fusion·|x[k + 1] − x[k]|. Its map is one chain, cut between the entries."""
+
+    w: Array
+    fusion: Array
+
+    def value(self, x: Array) -> Array:
+        return L1(self.w).value(x) + L1(self.fusion).value(jnp.diff(x, axis=0))
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        chains = v.reshape(len(v), -1).T
+        links = jnp.pad(jnp.tile(self.fusion.reshape(-1, 1), len(v) - 1), ((0, 0), (0, 1))).ravel()[
+            :-1
+        ]
+        fused = total_variation_prox(chains.ravel(), step * links, jnp.zeros_like(links))[0]
+        return L1(self.w).prox(fused.reshape(chains.shape).T.reshape(v.shape), step)
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("weight", self.w, 0), at_least("fusion", self.fusion, 0)]
 
 
 class Standardized(Separable):
@@ -65,37 +78,59 @@ class Standardized(Separable):
         return tuple(part / self.scale for part in variable), None
 
 
-def graphical_lasso(covariance: Any, weight: ArrayLike) -> Separable:
+def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0) -> Separable:
     """Sparse inverse covariance: ⟨S, Θ⟩ − log det Θ + weight·Σ|Θᵢⱼ| over i ≠ j.
 
-    The blocks are two copies of Θ: the first has exact zeros, and the second is positive definite.
-    They are solved for on the scale of correlations, so the variables' units do not matter.
+    A stack of covariances gives the sum of these, plus fusion·Σ|Θₖ₊₁ − Θₖ| over all entries. See
+    Danaher, Wang and Witten, "The joint graphical lasso for inverse covariance estimation across
+    multiple classes". It is solved on the scale of correlations, so the units do not matter.
 
     Args:
-        covariance: S, symmetric with a positive diagonal. It may be singular if the weights
-            off the diagonal are positive; with zeros among them there may then be no minimum.
-        weight: A number, or one for each entry.
-    """
-    S = as_matrix("covariance", covariance)
-    if S.shape[0] != S.shape[1]:
-        raise ValueError(f"covariance must be square, got shape {S.shape}")
-    weight = as_weight("weight", weight, S)
-    if weight.shape not in ((), S.shape):
-        raise ValueError(f"weight must be a number or have shape {S.shape}, got {weight.shape}")
-    require(above("the diagonal of covariance", jnp.diagonal(S), 0))
-    spread = jnp.sqrt(jnp.diagonal(S))
-    scale, eye = spread[:, None] * spread[None], jnp.eye(len(S), dtype=S.dtype)
-    require((abs(S - S.T) <= epsilon(S) ** 0.5 * scale, "covariance must be symmetric"))
-    if is_concrete((S, weight, eye)) and not np.any((1 - eye) * weight):
-        values = np.linalg.eigvalsh(S / scale)
-        is_definite = values[0] > len(S) * epsilon(S) * values[-1]
-        require((is_definite, "weight must be positive, since covariance is singular"))
+        covariance: S, symmetric with a positive diagonal; or a stack of such. It may be singular if
+            the weights off the diagonal are positive; if some are zero there may be no minimum.
+        weight: A number, or one for each entry of a matrix.
+        fusion: The same, for the differences between neighbours in a stack.
 
-    sparsity = l1((1 - eye) * (weight + weight.T) / (2 * scale))
-    fit = Likelihood((S + S.T) / (2 * scale), 2 * jnp.sum(jnp.log(spread)))
-    blocks = block(sparsity, identity()), block(fit, -identity())
-    problem = separable([part.replace(start=eye) for part in blocks], jnp.zeros_like(S))
+    Returns:
+        A problem whose blocks are two copies of Θ: the first has exact zeros and ties, and the
+        second is positive definite.
+
+    >>> print(solve(graphical_lasso([[2.0, 0.1], [0.1, 4.0]], 0.5)).x[0].round(3))
+    [[0.5  0.  ]
+     [0.   0.25]]
+    """
+    S = as_float("covariance", filled_in("covariance", covariance))
+    if S.ndim not in (2, 3) or S.shape[-1] != S.shape[-2] or not S.size:
+        raise ValueError(f"covariance must be square, or a stack of such, got shape {S.shape}")
+    size, stack = S.shape[-1], S.reshape(-1, *S.shape[-2:])
+    weight, fusion = (
+        _by_entry(*pair, stack[0]) for pair in (("weight", weight), ("fusion", fusion))
+    )
+    variances = jnp.diagonal(stack, axis1=1, axis2=2)
+    require(finite("covariance", S), above("the diagonal of covariance", variances, 0))
+    spread, eye = jnp.sqrt(jnp.mean(variances, axis=0)), jnp.eye(size, dtype=S.dtype)
+    scale = jnp.broadcast_to(spread[:, None] * spread[None], S.shape)
+    require((abs(S - S.mT) <= epsilon(S) ** 0.5 * scale, "covariance must be symmetric"))
+    if is_concrete((S, weight, fusion, eye)) and not np.any((1 - eye) * (weight + fusion)):
+        values = np.linalg.eigvalsh(S / scale)
+        is_definite = values[..., 0] > size * epsilon(S) * values[..., -1]
+        require((is_definite, "weight must be positive, since covariance is singular"))
+    weight, fusion = (part / jnp.outer(spread, spread) for part in ((1 - eye) * weight, fusion))
+    sparsity = l1(weight) if len(stack) == 1 else FusedStack(weight, fusion)
+    fit = Likelihood((S + S.mT) / (2 * scale), 2 * len(stack) * jnp.sum(jnp.log(spread)))
+    blocks, start = (
+        (block(sparsity, identity()), block(fit, -identity())),
+        jnp.broadcast_to(eye, S.shape),
+    )
+    problem = separable([part.replace(start=start) for part in blocks], jnp.zeros_like(S))
     return Standardized(problem.stacks, problem.b, scale)
+
+
+def _by_entry(name: str, weight: ArrayLike, like: Array) -> Array:
+    weight = as_weight(name, weight, like)
+    if weight.shape not in ((), like.shape):
+        raise ValueError(f"{name} must be a number or have shape {like.shape}, got {weight.shape}")
+    return (weight + weight.T) / 2
 
 
 def feature_graph(X: Any, weight: ArrayLike, *, tol: Any = None) -> np.ndarray:

@@ -4,15 +4,18 @@ from jadmm.operators.base import Operator
 from jadmm.operators.conversion import (
     adjoint_error,
     as_operator,
-    from_function,
     identity,
     left,
     right,
 )
 from jadmm.operators.differences import difference, gradient, graph
 from jadmm.operators.filters import convolution
+from jadmm.operators.functions import from_function
+from jadmm.operators.pairs import fft
+from jadmm.operators.row_blocks import shard_rows
 from jadmm.operators.selection import mask, select
 from jadmm.operators.stacking import stack
+from jadmm.operators.wavelets import wavelet
 
 __all__ = [
     "Operator",
@@ -20,6 +23,7 @@ __all__ = [
     "as_operator",
     "convolution",
     "difference",
+    "fft",
     "from_function",
     "gradient",
     "graph",
@@ -28,5 +32,7 @@ __all__ = [
     "mask",
     "right",
     "select",
+    "shard_rows",
     "stack",
+    "wavelet",
 ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.utils.checks import as_float, checked, finite
+from jadmm.utils.checks import as_float, as_number, checked, finite
 from jadmm.utils.pytree import Pytree, Requirement, Shape, cast, is_floating, static
 from jadmm.utils.spectrum import largest_eigenvalue, probe
 
@@ -33,6 +33,8 @@ class Operator(Pytree):
 
     selects: ClassVar[bool] = False  # True if each entry of the output is an entry of x, or zero.
 
+    is_orthogonal: ClassVar[bool] = False  # True if it is square, with FᵀF = I.
+    is_complex: ClassVar[bool] = False  # True if it gives complex numbers, and takes them too.
     __array_ufunc__ = None  # Makes `numpy_scalar * operator` defer to `__rmul__`.
 
     def apply(self, x: Array) -> Array:
@@ -47,8 +49,17 @@ class Operator(Pytree):
 
     def norm_bound(self) -> Array:
         """An upper bound on the spectral norm; by default a Lanczos estimate plus a margin."""
+        if self.is_orthogonal:
+            return jnp.asarray(1.0)
         if self.in_shape is None:
             raise NotImplementedError(f"{type(self).__name__} must define norm_bound or in_shape")
+        if self.is_complex:
+
+            def square(pair: Array) -> Array:
+                image = self.adjoint(self.apply(jax.lax.complex(*pair)))
+                return jnp.stack([image.real, image.imag])
+
+            return jnp.sqrt(largest_eigenvalue(square, jnp.zeros((2, *self.in_shape), self.dtype)))
         like = jnp.zeros(self.in_shape, self.dtype)
         return jnp.sqrt(largest_eigenvalue(lambda x: self.adjoint(self.apply(x)), like))
 
@@ -72,7 +83,7 @@ class Operator(Pytree):
 
     def basis(self, like: Array) -> Basis | None:
         """The transform, over all axes of the input, that diagonalises Fᵀ F."""
-        return None
+        return "any" if self.is_orthogonal else None
 
     def links(self, like: Array) -> tuple[Array, Array] | None:
         """Index arrays (i, j), shaped as the output, if each entry is a multiple of x[i] - x[j].
@@ -87,6 +98,8 @@ class Operator(Pytree):
 
         The default is exact for small inputs, and otherwise estimates the diagonal's mean.
         """
+        if self.is_orthogonal and (like.size > 256 or not jnp.ndim(weight)):
+            return jnp.full(like.shape, jnp.mean(weight), like.dtype)
         if like.size <= 256:
             squares = jax.vmap(self.apply)(unit_vectors(like)) ** 2
             weight = jnp.broadcast_to(weight, squares.shape[1:])
@@ -116,8 +129,11 @@ class Operator(Pytree):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return compose(self, other)
-        x = as_float("the operand of @", other)
-        return cast(self, x.dtype).apply(x)
+        x = as_number("the operand of @", other)
+        operator = cast(self, jnp.finfo(x.dtype).dtype)
+        if self.is_complex:
+            return operator.apply(to_complex(x))
+        return by_parts(operator.apply, x) if jnp.iscomplexobj(x) else operator.apply(x)
 
     def __rmatmul__(self, matrix: Any) -> "Operator":
         return compose(converted(matrix, name="the matrix left of @"), self)
@@ -176,6 +192,9 @@ class Adjoint(Operator):
 
     operator: Operator
 
+    is_orthogonal = property(lambda self: self.operator.is_orthogonal)  # type: ignore[assignment]
+    is_complex = property(lambda self: self.operator.is_complex)  # type: ignore[assignment]
+
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint(x)
 
@@ -203,11 +222,16 @@ class Scaled(Operator):
     factor: Array
     operator: Operator
 
+    is_complex = property(lambda self: self.operator.is_complex)  # type: ignore[assignment]
+
+    def _times(self, x: Array) -> Array:
+        return (self.factor.astype(x.dtype) if self.is_complex else self.factor) * x
+
     def apply(self, x: Array) -> Array:
-        return self.factor * self.operator.apply(x)
+        return self._times(self.operator.apply(x))
 
     def adjoint(self, y: Array) -> Array:
-        return self.factor * self.operator.adjoint(y)
+        return self._times(self.operator.adjoint(y))
 
     def norm_bound(self) -> Array:
         return abs(self.factor) * self.operator.norm_bound()
@@ -241,6 +265,12 @@ class Composed(Operator):
     outer: Operator
     inner: Operator
 
+    is_complex = property(lambda self: self.inner.is_complex)  # type: ignore[assignment]
+
+    @property
+    def is_orthogonal(self) -> bool:  # type: ignore[override]
+        return self.outer.is_orthogonal and self.inner.is_orthogonal
+
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
 
@@ -267,6 +297,38 @@ class Composed(Operator):
         return first, second
 
 
+class Complexified(Operator):
+    """A real operator, applied to the real and to the imaginary part."""
+
+    operator: Operator
+
+    is_complex = True
+    is_orthogonal = property(lambda self: self.operator.is_orthogonal)  # type: ignore[assignment]
+
+    @property
+    def in_shape(self) -> Shape | None:
+        return self.operator.in_shape
+
+    def apply(self, x: Array) -> Array:
+        return by_parts(self.operator.apply, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return by_parts(self.operator.adjoint, y)
+
+    def norm_bound(self) -> Array:
+        return self.operator.norm_bound()
+
+
+def to_complex(x: Array) -> Array:
+    """x in the complex dtype of its precision."""
+    return x if jnp.iscomplexobj(x) else jax.lax.complex(x, jnp.zeros_like(x))
+
+
+def by_parts(function: Callable[[Array], Array], x: Array) -> Array:
+    """A real linear function of a complex array."""
+    return jax.lax.complex(function(jnp.real(x)), function(jnp.imag(x)))
+
+
 @functools.singledispatch
 def converted(matrix: Any, *, name: str) -> Operator:
     """A matrix as an operator. `conversion`, which builds on this module, registers the rule."""
@@ -277,7 +339,11 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     """outer ∘ inner, with identities dropped."""
     if isinstance(outer, Identity):
         return inner
-    return outer if isinstance(inner, Identity) else Composed(outer, inner)
+    if isinstance(inner, Identity):
+        return outer
+    if outer.is_complex or inner.is_complex:
+        outer, inner = (F if F.is_complex else Complexified(F) for F in (outer, inner))
+    return Composed(outer, inner)
 
 
 def unit_vectors(like: Array) -> Array:

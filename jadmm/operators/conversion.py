@@ -1,98 +1,50 @@
 """Makes operators from matrices and functions, and checks their adjoints."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jadmm.operators.base import Identity, Operator, converted
 from jadmm.operators.dense import Dense, Right
 from jadmm.operators.differences import as_shape
-from jadmm.operators.sparse import coordinates, from_sparse, is_sparse
-from jadmm.utils.checks import as_float, checked, finite, is_concrete
-from jadmm.utils.closure import Closure, closure
-from jadmm.utils.layout import Layout, as_tree, layout_of
-from jadmm.utils.pytree import Requirement, Shape, Tree, is_floating, norm, ratio, static, vdot
+from jadmm.operators.host import host_operator, is_host_operator
+from jadmm.operators.pairs import ComplexMatrix, on_pairs
+from jadmm.operators.sparse import as_csr, from_sparse, is_sparse
+from jadmm.utils.checks import as_number, checked
+from jadmm.utils.pytree import Shape, norm, ratio, vdot
 from jadmm.utils.spectrum import probe
 
 DENSE_LIMIT = 2**29  # Entries: 4 GiB in float64.
 
 
-class Function(Operator):
-    """A linear function, computed in the precision that it was traced in."""
-
-    function: Closure
-    layout: Layout = static()
-    precision: str = static()
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.layout.shape
-
-    @property
-    def dtype(self) -> Any:
-        return jnp.dtype(self.precision)
-
-    def apply(self, x: Array) -> Array:
-        if x.shape != self.in_shape:
-            raise ValueError(f"the function expects shape {self.in_shape}, got {x.shape}")
-        return self.function(x.astype(self.dtype)).astype(x.dtype)
-
-    def adjoint(self, y: Array) -> Array:
-        # `vjp` transposes more than `linear_transpose` does: loops and custom derivatives too.
-        return jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))[1](y)[0]
-
-    def __matmul__(self, other: Any) -> Any:
-        is_tree = not self.layout.is_array and jax.tree.structure(other) == self.layout.treedef
-        return super().__matmul__(self.layout.pack(other) if is_tree else other)
-
-    def requirements(self) -> list[Requirement]:
-        arrays = filter(is_floating, jax.tree.leaves(self.function))
-        return [finite("the data of an operator's function", array) for array in arrays]
-
-
-def from_function(f: Callable[[Tree], Array], x0: Tree) -> Operator:
-    """The operator of a linear JAX function; its adjoint comes from transposition.
-
-    `x0` is an example input, an array or a pytree, or the input's shape as a tuple of integers.
-
-    >>> print(from_function(jnp.cumsum, (3,)).T @ [1.0, 1.0, 1.0])
-    [3. 2. 1.]
-    """
-    is_shape = type(x0) is int or (type(x0) is tuple and all(type(n) is int for n in x0))
-    example = jnp.zeros(as_shape(x0)) if is_shape else as_tree("x0", x0)
-    layout = layout_of(example)
-    like = layout.pack(example)
-    function = closure(lambda x: jnp.asarray(f(layout.unpack(x))), like)
-    if not is_floating(image := jax.eval_shape(function.__call__, like)):
-        raise TypeError(f"f must return real numbers, got dtype {image.dtype}")
-    operator = checked(Function(function, layout, like.dtype.name))
-    if is_concrete(operator):
-        error = adjoint_error(operator)
-        if is_concrete(error) and not error < 1e-3:
-            raise ValueError("f must be linear in its argument, with no constant term")
-    return operator
-
-
 @converted.register(object)
 def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
-    """Converts a matrix: a nested list, NumPy, pandas, JAX, or a SciPy or JAX sparse matrix.
+    """Converts a real or complex matrix. A sparse one stays so, and an operator passes through.
 
-    An operator passes through. Sparse input stays sparse. `name` is for error messages.
+    Args:
+        A: A nested list; a NumPy, pandas, polars or JAX array; a SciPy or JAX sparse matrix; or a
+            SciPy or PyLops `LinearOperator`, which runs on the host through a callback.
+        name: What error messages call it.
+
+    Returns:
+        The operator.
 
     >>> print(as_operator([[1, 2], [3, 4]]) @ [1, 1])
     [3. 7.]
     """
     if isinstance(A, Operator):
         return A
+    if is_host_operator(A):
+        return host_operator(A, name)
+    array: Any = A if is_sparse(A) else as_number(name, A)
+    if array.dtype.kind == "c":
+        array = to_scipy(array)
+        return ComplexMatrix(*(as_operator(part, name=name) for part in (array.real, array.imag)))  # type: ignore[arg-type]
     if is_sparse(A):
         return checked(from_sparse(A, name))
-    array = as_float(name, A)
     if array.ndim != 2:
         raise ValueError(f"{name} must be a matrix or an operator, got shape {array.shape}")
     return checked(Dense(array, name))
@@ -102,8 +54,7 @@ def to_scipy(matrix: Any) -> Any:
     """A concrete JAX sparse matrix as SciPy's. Anything else passes through."""
     if scipy.sparse.issparse(matrix) or not is_sparse(matrix) or len(matrix.shape) != 2:
         return matrix
-    values, rows, columns = map(np.asarray, coordinates(matrix, "the matrix"))
-    return scipy.sparse.coo_array((values, (rows, columns)), matrix.shape)
+    return as_csr(matrix, "the matrix")
 
 
 def filled_in(name: str, matrix: Any) -> Any:
@@ -130,7 +81,12 @@ def left(A: Any) -> Operator:
 
 def right(A: Any) -> Operator:
     """X ↦ X A."""
-    return Right(as_operator(A, name="A"))
+    factor = as_operator(A, name="A")
+    if factor.is_complex:
+        raise TypeError(
+            "right takes a real A; for a complex one use from_function(lambda X: X @ A, X0)"
+        )
+    return Right(factor)
 
 
 def adjoint_error(operator: Operator, shape: Shape | None = None) -> Array:
@@ -141,9 +97,11 @@ def adjoint_error(operator: Operator, shape: Shape | None = None) -> Array:
     >>> bool(adjoint_error(right([[1.0, 2.0]]), (3, 1)) < 1e-6)
     True
     """
-    shape = operator.in_shape if shape is None else shape
+    shape = operator.in_shape if shape is None else as_shape(shape)
     if shape is None:
         raise ValueError("shape is needed, since this operator takes many")
+    if operator.is_complex:
+        return adjoint_error(on_pairs(operator), (*shape, 2))
     x = probe(shape, operator.dtype)
     image = operator @ x
     y = image + probe(image.shape, image.dtype, seed=1) * jnp.max(abs(image), initial=0)

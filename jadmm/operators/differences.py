@@ -11,6 +11,7 @@ from jax import Array
 from jadmm.operators.base import Basis, Operator, Scaled, along_rows, check_leading, unlinked
 from jadmm.operators.sparse import take
 from jadmm.utils.checks import as_float, as_indices, as_size, checked, finite, in_range
+from jadmm.utils.inputs import as_times
 from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, Shape, static
 
@@ -219,7 +220,7 @@ def difference(p: int, order: int = 1, *, points: Any = None) -> Operator:
         order: How many times to take differences.
         points: Rising positions t, if the entries are not one apart. Then D⁽¹⁾ is as before, and
             D⁽ᵏ⁺¹⁾ = D⁽¹⁾ diag(k/(tᵢ₊ₖ − tᵢ)) D⁽ᵏ⁾, as in Tibshirani, "Adaptive piecewise polynomial
-            estimation via trend filtering".
+            estimation via trend filtering". Dates and durations count in units of their mean gap.
 
     >>> print(difference(4) @ [1.0, 4.0, 9.0, 16.0])
     [3. 5. 7.]
@@ -231,6 +232,9 @@ def difference(p: int, order: int = 1, *, points: Any = None) -> Operator:
     if points is None:
         return even
     # The gaps are taken before any rounding, which would merge nearby timestamps.
+    if (times := as_times("points", points)) is not None:
+        ticks = (times - times[:1]).astype(float)
+        points = ticks * (len(ticks) - 1) / (ticks[-1] or 1)
     given, xp = as_float("points", points), namespace(points)
     t = xp.asarray(points, float if xp is np else given.dtype)
     if t.shape != (p,):

@@ -16,9 +16,10 @@ from jax import Array
 from jadmm.operators.base import along_rows, check_leading, tabulate
 from jadmm.operators.dense import Matrix
 from jadmm.utils import loops
-from jadmm.utils.checks import as_float, finite, is_concrete
+from jadmm.utils.checks import as_float, as_number, finite, is_concrete
 from jadmm.utils.prefix import positions
 from jadmm.utils.pytree import Pytree, Requirement, static
+from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
 MAX_WIDTH = 16
 CHUNK_COST = 3  # Adding a chunk to its row costs about as much as this many entries.
@@ -167,29 +168,48 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def from_sparse(matrix: Any, name: str) -> Sparse:
-    """Converts a SciPy or JAX sparse matrix. Duplicate entries add up."""
+    """Converts a real SciPy or JAX sparse matrix. Duplicate entries add up."""
     if len(matrix.shape) != 2:
         raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
-    (height, width), is_boolean = matrix.shape, matrix.dtype == bool
+    height, width = matrix.shape
+    leaves = [] if scipy.sparse.issparse(matrix) else jax.tree.leaves(matrix)
+    if not is_concrete(leaves) or any(map(is_distributed, leaves)):  # It stays where it is.
+        values, rows, columns = _coordinates(matrix, name=name)
+        by_row = Chunks(values[:, None], columns[:, None], rows, height, False)
+        by_column = Chunks(values[:, None], rows[:, None], columns, width, False)
+        return Sparse(by_row, by_column, None, name)
+    csr = as_csr(matrix, name)
+    (by_row, counts), (by_column, _) = chunked(csr), chunked(csr.T.tocsr())
+    by_row, by_column = (
+        jax.device_put(chunks.replace(values=as_float(name, chunks.values)))
+        for chunks in (by_row, by_column)
+    )
+    return Sparse(by_row, by_column, _pairs(counts) if width <= MAX_GRAM_COLUMNS else None, name)
+
+
+def as_csr(matrix: Any, name: str) -> Any:
+    """A copy of a concrete sparse matrix as SciPy's, with no duplicates and no integers."""
+    is_boolean = matrix.dtype == bool
     if not scipy.sparse.issparse(matrix):
-        values, rows, columns = coordinates(matrix, name)
-        if not is_concrete((values, rows, columns)):
-            by_row = Chunks(values[:, None], columns[:, None], rows, height, False)
-            return Sparse(
-                by_row, Chunks(values[:, None], rows[:, None], columns, width, False), None, name
-            )
-        matrix = scipy.sparse.coo_array(
-            (np.asarray(values), (np.asarray(rows), np.asarray(columns))), shape=(height, width)
-        )
+        values, rows, columns = map(np.asarray, coordinates(matrix, name))
+        matrix = scipy.sparse.coo_array((values, (rows, columns)), shape=matrix.shape)
     if matrix.dtype.kind in "biu":
         matrix = matrix.astype(float)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.sum_duplicates()
     if is_boolean:  # True + True is True.
         csr.data = np.minimum(csr.data, 1)
-    by_row, counts = _chunk(csr, name)
-    by_column, _ = _chunk(csr.T.tocsr(), name)
-    return Sparse(by_row, by_column, _pairs(counts) if width <= MAX_GRAM_COLUMNS else None, name)
+    return csr
+
+
+def stored_entries(matrix: Sparse) -> Any:
+    """The matrix as SciPy's."""
+    chunks = jax.device_get(matrix.by_row)
+    rows = np.arange(chunks.height) if chunks.rows is None else chunks.rows
+    places = np.repeat(rows, chunks.values.shape[1]), chunks.columns.ravel().astype(np.int64)
+    csr = scipy.sparse.csr_array((chunks.values.ravel(), places), matrix.shape)
+    csr.eliminate_zeros()
+    return csr
 
 
 def coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
@@ -208,20 +228,36 @@ def coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
         rows, columns = matrix.indices.T
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # The rest is padding.
-    values = jnp.where(stored, as_float(name, matrix.data), 0)
+    values = jnp.where(stored, as_number(name, matrix.data), 0)
     rows, columns = (jnp.where(stored, i, 0).astype(jnp.int32) for i in (rows, columns))
     return values, rows, columns
 
 
-def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
-    """Cuts rows into chunks of the cheapest width; also returns each row's number of chunks."""
+def _coordinates(matrix: Any, *, name: str) -> tuple[Array, Array, Array]:
+    """`coordinates` of a traced or sharded matrix, whose entries stay on their devices."""
+    matrix = jax.tree.map(with_automatic_axes, matrix)
+    if getattr(matrix, "n_batch", 0) != 1 or matrix.n_dense or hasattr(matrix, "indptr"):
+        return coordinates(matrix, name)
+    shape = matrix.shape[0], matrix.nse
+    columns = jnp.broadcast_to(matrix.indices[..., 0], shape).astype(jnp.int32)
+    values = jnp.where(columns < matrix.shape[1], as_float(name, matrix.data), 0)
+    rows = jnp.zeros_like(columns) + jnp.arange(shape[0], dtype=jnp.int32)[:, None]
+    return values.ravel(), rows.ravel(), jnp.minimum(columns, matrix.shape[1] - 1).ravel()
+
+
+def chunked(csr: Any, fixed: int | None = None) -> tuple[Any, np.ndarray]:
+    """Cuts rows into NumPy `Chunks`, of the cheapest width unless that is `fixed`.
+
+    Also returns each row's number of chunks.
+    """
     lengths = np.diff(csr.indptr)
     height, longest = len(lengths), max(int(lengths.max(initial=0)), 1)
     distinct, frequency = np.unique(lengths, return_counts=True)
     costs = {w: -(-distinct // w) @ frequency * (w + CHUNK_COST) for w in (1, 2, 4, 8, MAX_WIDTH)}
     width = min(costs, key=costs.__getitem__)
     whole_rows = not csr.nnz or (longest <= 2 * MAX_WIDTH and height * longest <= costs[width])
-    width = longest if whole_rows else width
+    whole_rows &= fixed is None
+    width = fixed or (longest if whole_rows else width)
     counts = np.ones(height, np.int64) if whole_rows else -(-lengths // width).astype(np.int64)
 
     shift = (np.cumsum(counts) - counts) * width - csr.indptr[:-1]
@@ -231,8 +267,7 @@ def _chunk(csr: Any, name: str) -> tuple[Chunks, np.ndarray]:
     columns = np.zeros(values.shape, np.uint16 if csr.shape[1] < 2**16 else np.uint32)
     values.ravel()[slots], columns.ravel()[slots] = csr.data, csr.indices
     rows = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), counts)
-    chunks = Chunks(as_float(name, values), jax.device_put(columns), jax.device_put(rows), height)
-    return chunks, counts
+    return Chunks(values, columns, rows, height), counts  # type: ignore[arg-type]
 
 
 def _pairs(counts: np.ndarray) -> Array | None:

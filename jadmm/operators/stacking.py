@@ -88,6 +88,10 @@ def stack(*operators: Any) -> Operator:
     if len(operators) == 1 and isinstance(operators[0], list | tuple):
         operators = tuple(operators[0])
     parts = tuple(as_operator(operator) for operator in operators)
+    if any(part.is_complex for part in parts):
+        raise TypeError(
+            "stack takes real operators; give each complex one a term or a loss of its own"
+        )
     shapes = {part.in_shape for part in parts if part.in_shape is not None}
     if len(shapes) != 1:
         raise ValueError(

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.losses.linear import SampleLosses
+from jadmm.losses.several import NoLoss
 from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
 from jadmm.optimality.decrement import HIDDEN, hidden_gap, is_measured, reach
 from jadmm.optimality.scales import Units, floor_share
-from jadmm.penalties.base import Term
+from jadmm.penalties.base import Term, is_at_kink
 from jadmm.penalties.nonconvex import Concave
 from jadmm.problems.base import Certificate
 from jadmm.problems.composite import Composite
@@ -32,7 +33,7 @@ EXCUSED = 8  # The rounding of x, at the kinks of the penalties, may cost this m
 def certificate_step(split: Term, step: Array) -> Array:
     """The proximal step of the test. For a nonconvex penalty a long one would ask for more than
     stationarity."""
-    if split.penalty.convex:
+    if split.penalty.convex or not split.penalty.has_value:
         return step
     step = step * floor_share(step)
     if isinstance(split.penalty, Concave):  # A tiny column makes even that share long.
@@ -67,7 +68,11 @@ def certify(
     images, copies, duals, forces = problem.split(x), [], [], []
     energy, pull = vdot(x, units.curvature * x), penalty
     for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
-        z, dual = consistent_pair(split, image, multiplier[i], units.steps[i])
+        # A denoiser has no optimality condition, but only a fixed point at the solver's own step.
+        step = (
+            units.steps[i] if split.penalty.has_value else 1 / problem.penalty_parameters(state)[i]
+        )
+        z, dual = consistent_pair(split, image, multiplier[i], step)
         copies.append(z)
         duals.append(dual)
         forces.append(split.operator.adjoint(dual))
@@ -76,6 +81,8 @@ def certify(
             violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units))
             continue
         value, at_copy = split.penalty.value(_cleaned(split, x, image, z)), split.penalty.value(z)
+        if split.penalty.has_domain and not isinstance(split.operator, Identity):
+            value = jnp.where(value == jnp.inf, at_copy, value)  # As for a constraint on F x.
         objective, magnitude, ideal = (
             objective + value,
             magnitude + abs(value),
@@ -101,7 +108,9 @@ def certify(
     # Each entry's residual is set against the forces on that entry, so none hides behind another.
     force, residual = units.size(gradient), sum(forces, gradient)
     soft = [f for t, f in zip(problem.terms, forces, strict=True) if not t.penalty.constraint]
-    if 0 < len(soft) < len(forces):  # Where the loss is flat, the constraints resist the penalties.
+    if soft and isinstance(problem.loss, NoLoss):
+        force = units.size(sum(map(abs, soft), gradient))
+    elif 0 < len(soft) < len(forces):  # Where the loss is flat, constraints resist the penalties.
         force = jnp.where(force <= units.floor, units.size(sum(soft[1:], soft[0])), force)
     elif len(soft) < len(forces):  # And with no penalty, multipliers of zero will do.
         residual, slack = (jnp.where(force == 0, 0, part) for part in (residual, slack))
@@ -125,13 +134,15 @@ def certify(
             harmless = jnp.sqrt(tol * magnitude / x.size)
         noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise)
         noise *= float(problem.loss.smooth)
-    noise *= jnp.sqrt(units.curvature)
+    noise = jnp.where(tol > epsilon(x), noise, 0) * jnp.sqrt(units.curvature)
     if is_measured(problem):  # There a curvature of all ones stands in for an underflow.
         noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)
-    hidden = hidden_gap(problem, units, x, residual, copies, duals, magnitude, passed, is_excused)
+    hidden = hidden_gap(
+        problem, units, x, residual, copies, duals, magnitude, passed, is_excused, tol
+    )
     dual_residual = jnp.where(is_excused, beyond, dual_residual)
     gap = None if found.gap is None else found.gap + hidden
     return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)
@@ -144,7 +155,7 @@ def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
     noise = floor_share(x) ** 1.5 * jnp.sqrt(
         split.operator.row_norms(jnp.full_like(x, jnp.mean(x * x)))
     )
-    return jnp.where((z == 0) & (abs(image) <= noise), 0, image)
+    return jnp.where(is_at_kink(split.penalty, z) & (abs(image - z) <= noise), z, image)
 
 
 def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
@@ -190,6 +201,7 @@ def infeasible(problem: Composite, state: State) -> Array:
     Σ⟨dᵢ, Fᵢ x⟩ is zero for every x but negative for any feasible one.
     """
     chosen = [i for i, term in enumerate(problem.terms) if term.penalty.constraint]
+    chosen = [i for i in chosen if problem.terms[i].penalty.convex]
     if not chosen or (len(chosen) == 1 and isinstance(problem.terms[chosen[0]].operator, Identity)):
         return jnp.asarray(False)
     units, betas = state.units, problem.penalty_parameters(state)

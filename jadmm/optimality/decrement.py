@@ -29,6 +29,7 @@ from jadmm.penalties.base import Penalty, Term
 from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral
+from jadmm.penalties.ranked import Slope
 from jadmm.problems.composite import Composite
 from jadmm.utils.control import when
 from jadmm.utils.pytree import epsilon, norm, ratio, vdot
@@ -52,6 +53,7 @@ def hidden_gap(
     objective: Array,
     passed: Array,
     insists: Array,
+    tol: Any,
 ) -> Array:
     """The decrement relative to `objective`, less its rounding; zero unless the point `passed`.
 
@@ -75,7 +77,7 @@ def hidden_gap(
 
     def measure(_: Array) -> Array:
         eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []
-        soft = jnp.where(insists, jnp.asarray(HIDDEN * math.sqrt(eps), x.dtype), 1)
+        soft = jnp.where(insists, jnp.asarray(jnp.minimum(HIDDEN**2 / 2 * tol, 1), x.dtype), 1)
         for i, (split, dual, step) in enumerate(
             zip(problem.splits, multiplier, units.steps, strict=True)
         ):
@@ -97,8 +99,9 @@ def hidden_gap(
         noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
         decrement = ratio(jnp.maximum(vdot(residual, direction) / 2 - noise, 0), objective)
         left = units.size(residual - apply(direction)) * reach(problem, units, x) / HIDDEN
-        decrement += jnp.where(insists, ratio(left, objective), 0)
-        return jnp.maximum(decrement - math.sqrt(eps), 0)
+        return jnp.where(
+            insists, decrement + ratio(left, objective), jnp.maximum(decrement - math.sqrt(eps), 0)
+        )
 
     return when(passed, measure, jnp.zeros_like(objective))
 
@@ -133,6 +136,8 @@ def may_be_flat(problem: Composite) -> bool:
 def _norm_weights(term: Term, x: Array) -> Array | None:
     """The weight of a norm on each entry of x, or one for all; None for any other term."""
     penalty, operator = term.penalty, term.operator
+    if isinstance(penalty, Slope) and isinstance(operator, Identity):
+        return penalty.w[0]
     if isinstance(penalty, Spectral | L21) and isinstance(operator, Identity):
         inner = penalty.penalty if isinstance(penalty, Spectral) else penalty
         return jnp.min(inner.w) if isinstance(inner, L1 | SquaredL2 | L21) else None

@@ -79,7 +79,7 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
     curvature = _positive(abs(diagonal))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
     size = found.size(gradient)
-    if any(term.penalty.constraint for term in problem.terms):
+    if any(t.penalty.constraint or t.penalty.least_at() is not None for t in problem.terms):
         found, size = _with_constraints(problem, found, size, jnp.all(diagonal == 0))
     if x0 is not None:
         size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
@@ -89,16 +89,18 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
 def _with_constraints(
     problem: Composite, found: Units, size: Array, is_linear: Array
 ) -> tuple[Units, Array]:
-    """Takes the scales that the loss lacks from the distance between its start and the sets.
+    """Takes the scales that the loss lacks from the distance between its start and the terms' data.
 
     Returns the units, and the size of the forces in them.
     """
     x, distance = problem.loss.start(), jnp.zeros_like(size)
     pairs = list(zip(problem.splits, found.steps, strict=True))
     for split, step in pairs[: len(problem.terms)]:
+        image, least = split.operator.apply(x), split.penalty.least_at()
         if split.penalty.constraint:
-            image = split.operator.apply(x)
             distance += jnp.sum((split.penalty.prox(image, step) - image) ** 2 / step)
+        elif least is not None:
+            distance += jnp.sum((jnp.broadcast_to(least, image.shape) - image) ** 2 / step)
     distance = jnp.sqrt(distance)
     if isinstance(problem.loss, LinearModel):
         return found, jnp.where(size == 0, distance, size)
@@ -106,9 +108,10 @@ def _with_constraints(
     point, pull = x + distance / math.sqrt(x.size) * probe(x.shape, x.dtype), jnp.zeros_like(x)
     for split, _ in pairs:
         if not split.penalty.constraint:
-            pull += split.operator.adjoint(
-                jax.grad(split.penalty.value)(split.operator.apply(point))
-            )
+            image, least = split.operator.apply(point), split.penalty.least_at()
+            if least is not None:
+                image = jnp.broadcast_to(least, image.shape) * (1 + probe(image.shape, x.dtype) / 2)
+            pull += split.operator.adjoint(jnp.nan_to_num(jax.grad(split.penalty.value)(image)))
     force = jnp.where(is_linear, size + jnp.nan_to_num(found.size(pull)), size)
     scale = jnp.where(is_linear & (force > 0) & (distance > 0), force / distance, 1)
     steps = tuple(step / scale for step in found.steps)

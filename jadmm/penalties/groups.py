@@ -20,7 +20,7 @@ from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, Shape, epsilon, norm, static
 
 
-def _root(squares: Array) -> Array:
+def root(squares: Array) -> Array:
     """√, with slope zero at zero."""
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
@@ -46,7 +46,7 @@ class L21(Penalty):
 
     @follows_input
     def value(self, x: Array) -> Array:
-        norms = _root(self.squares(x))
+        norms = root(self.squares(x))
         return jnp.sum(jnp.broadcast_to(self.w, norms.shape) * norms)
 
     @follows_input
@@ -80,7 +80,7 @@ class Segments(Penalty):
 
     def norms(self, x: Array) -> Array:
         """The norm of each group."""
-        return _root(self.squares(x))
+        return root(self.squares(x))
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.w * self.norms(x))

@@ -15,11 +15,12 @@ from jax.typing import ArrayLike
 from jadmm.linalg import singular, svd
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Penalty, Term, follows_input
-from jadmm.penalties.entrywise import l1
-from jadmm.penalties.sets import Constraint, nonnegative, rounding
+from jadmm.penalties.entrywise import L1, l1
+from jadmm.penalties.ranked import descending, water_level
+from jadmm.penalties.sets import Constraint, as_radius, nonnegative, rounding
 from jadmm.utils.checks import as_float, at_least, checked, is_concrete
 from jadmm.utils.precision import FULL
-from jadmm.utils.pytree import Requirement, Shape, Tree, cast, epsilon, norm, static
+from jadmm.utils.pytree import Requirement, Shape, Tree, cast, epsilon, norm, positive, static
 
 
 def _product(*factors: Array) -> Array:
@@ -115,7 +116,7 @@ def _eigen_map_jvp(primals: tuple, tangents: tuple) -> tuple:
     return x, _symmetric(_product(vectors, core, vectors.T))
 
 
-def _check_matrix(shape: Shape, *, square: bool = False) -> None:
+def check_matrix(shape: Shape, *, square: bool = False) -> None:
     if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
         raise ValueError(f"the penalty needs a {'square ' * square}matrix, got shape {shape}")
 
@@ -129,14 +130,14 @@ class Spectral(Penalty):
 
     @follows_input
     def value(self, x: Array) -> Array:
-        _check_matrix(x.shape)
+        check_matrix(x.shape)
         values = singular.singular_values(x)
         noise = max(x.shape) * epsilon(x) * values[0]  # A cusp would count rounding as rank.
         return self.penalty.value(jnp.where(values <= noise, 0, values))
 
     @follows_input
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        _check_matrix(v.shape)
+        check_matrix(v.shape)
         return singular_map(self.penalty, v, jnp.asarray(step, v.dtype))[0]
 
     def prox_and_value(self, v: Array, step: Array) -> tuple[Array, Array]:
@@ -166,7 +167,7 @@ class Spectral(Penalty):
         return Spectral(found[0]), singular.rebuild(left, found[1], right)
 
     def lifted(self, shape: Shape) -> Term:
-        _check_matrix(shape)
+        check_matrix(shape)
         return Term(self, Identity())
 
 
@@ -187,10 +188,10 @@ class WeightedNuclear(Penalty):
     def prox(self, v: Array, step: ArrayLike) -> Array:
         self.lifted(v.shape)
         left, values, right = singular.svd(v)
-        return singular.rebuild(left, jnp.maximum(_descending(values - step * self.w), 0), right)
+        return singular.rebuild(left, descending(values - step * self.w), right)
 
     def lifted(self, shape: Shape) -> Term:
-        _check_matrix(shape)
+        check_matrix(shape)
         if self.w.shape != (min(shape),):
             raise ValueError(f"w must be a number or one for each of {min(shape)} singular values")
         return Term(self, Identity())
@@ -199,27 +200,41 @@ class WeightedNuclear(Penalty):
         return [at_least("the weight w", self.w, 0)]
 
 
-def _descending(values: Array) -> Array:
-    """The nearest descending sequence, by the min-max formula of isotonic regression."""
-    index, totals = jnp.arange(len(values), dtype=values.dtype), jnp.cumsum(values)
-    lengths = index[None] - index[:, None] + 1
-    means = (totals[None] - (totals - values)[:, None]) / jnp.maximum(lengths, 1)
-    highest = jax.lax.cummax(means, axis=1, reverse=True)
-    return jnp.min(jnp.where(lengths > 0, highest, jnp.inf), axis=0)
+class NuclearBall(Constraint):
+    r: Array
+
+    def contains(self, x: Array) -> Array:
+        check_matrix(x.shape)
+        total = jnp.sum(singular.singular_values(jax.lax.stop_gradient(x)))
+        return total <= self.r * (1 + rounding(x))
+
+    def project(self, v: Array) -> Array:
+        check_matrix(v.shape)
+        level = water_level(singular.singular_values(v), self.r)
+        x, values = singular_map(L1(level), v, jnp.ones((), v.dtype))
+        share = jax.lax.stop_gradient(jnp.minimum(self.r / positive(jnp.sum(values)), 1))
+        return share * x  # A large v leaves its own rounding in the values.
+
+    def lifted(self, shape: Shape) -> Term:
+        check_matrix(shape)
+        return Term(self, Identity())
+
+    def requirements(self) -> list[Requirement]:
+        return [at_least("the radius r", self.r, 0)]
 
 
 class PSD(Constraint):
     def contains(self, x: Array) -> Array:
-        _check_matrix(x.shape, square=True)
+        check_matrix(x.shape, square=True)
         slack = rounding(x) * norm(x)
         return (norm(x - x.T) <= slack) & (_eigh(jax.lax.stop_gradient(x))[0][0] >= -slack)
 
     def project(self, v: Array) -> Array:
-        _check_matrix(v.shape, square=True)
+        check_matrix(v.shape, square=True)
         return eigen_map(cast(nonnegative(), v.dtype), v, jnp.ones((), v.dtype))
 
     def lifted(self, shape: Shape) -> Term:
-        _check_matrix(shape, square=True)
+        check_matrix(shape, square=True)
         return Term(self, Identity())
 
 
@@ -254,6 +269,22 @@ def nuclear(w: ArrayLike) -> Penalty:
     if w.ndim == 0:
         return spectral(l1(w))
     return checked(WeightedNuclear(w, is_concrete(w) and bool(np.all(np.diff(w) <= 0))))
+
+
+def nuclear_ball(r: ArrayLike) -> Penalty:
+    """The constraint that the singular values of a matrix sum to at most r.
+
+    Args:
+        r: The radius.
+
+    Returns:
+        The constraint.
+
+    >>> print(nuclear_ball(1.0).prox([[3.0, 0.0], [0.0, 0.5]], 1.0))
+    [[1. 0.]
+     [0. 0.]]
+    """
+    return checked(NuclearBall(as_radius(r)))
 
 
 def psd() -> Penalty:

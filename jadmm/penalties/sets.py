@@ -118,10 +118,15 @@ def l2_ball(r: ArrayLike) -> Penalty:
     >>> print(l2_ball(1.0).prox([3.0, 4.0], 1.0))
     [0.6 0.8]
     """
-    radius = as_float("r", r)
+    return checked(L2Ball(as_radius(r)))
+
+
+def as_radius(r: ArrayLike, name: str = "the radius r") -> Array:
+    """Converts the size of a ball."""
+    radius = as_float(name, r)
     if radius.ndim:
-        raise ValueError(f"the radius r must be a number, got shape {radius.shape}")
-    return checked(L2Ball(radius))
+        raise ValueError(f"{name} must be a number, got shape {radius.shape}")
+    return radius
 
 
 def simplex() -> Penalty:

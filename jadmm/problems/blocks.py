@@ -188,6 +188,8 @@ def block(
     operators = tuple(None if A is None else as_operator(A, name="operator") for A in parts)
     if all(A is None for A in operators):
         raise ValueError("operator must give the block a part in at least one constraint")
+    if any(A is not None and A.is_complex for A in operators):
+        raise TypeError("a block takes real operators; pose a complex problem with composite")
     penalty = Zero() if penalty is None else penalty
     shape = None if shape is None else as_shape(shape)
     return Block(penalty, operators, smooth, constraint, layout=layout, shape=shape)

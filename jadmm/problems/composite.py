@@ -8,15 +8,14 @@ from jax import Array
 
 from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.losses.base import Loss
-from jadmm.operators.base import Identity, compose
+from jadmm.operators.base import Identity
 from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.intercept import Leading
-from jadmm.penalties.base import Penalty, Term, check_broadcast
+from jadmm.penalties.base import Term
 from jadmm.problems.base import Certificate, Problem, blank_state
 from jadmm.state import State
-from jadmm.utils.checks import check_small
 from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Tree, cast, epsilon
+from jadmm.utils.pytree import Tree, epsilon
 from jadmm.utils.shapes import shape_of
 
 
@@ -132,51 +131,3 @@ class Composite(Problem):
 
 
 _value = Program(Composite.value)
-
-
-def composite(loss: Loss, *terms: Penalty | Term) -> Composite:
-    """The problem of minimising loss(x) plus the terms.
-
-    A term is a penalty, or `penalty @ operator` for r(F x); a matrix serves as an operator. The
-    problem takes the loss's dtype, and the terms' numbers are converted to it.
-
-    >>> from jadmm import losses, operators, penalties
-    >>> problem = composite(
-    ...     losses.squared_distance([0.0, 1.0, 4.0]), penalties.l1(0.5) @ operators.difference(3)
-    ... )
-    >>> print(problem.objective([0.0, 1.0, 4.0]))
-    2.0
-    """
-    if not isinstance(loss, Loss):
-        raise TypeError(f"loss must come from jadmm.losses, got {type(loss).__name__}")
-    like = shape_of(_penalized_start, loss)
-    prepared = []
-    for index, term in enumerate(terms):
-        if not isinstance(term, Penalty | Term):
-            raise TypeError(
-                f"terms[{index}] must be a penalty or `penalty @ operator`, "
-                f"got {type(term).__name__}"
-            )
-        try:
-            prepared.append(_prepare(term, like))
-        except (TypeError, ValueError) as error:
-            message = f"terms[{index}] does not fit an x of shape {like.shape}: {error}"
-            raise ValueError(message) from error
-    problem = Composite(cast(loss, like.dtype), tuple(prepared))
-    check_small(problem)
-    return problem
-
-
-def _penalized_start(loss: Loss) -> Array:
-    return Composite(loss, ()).penalized(loss.start())
-
-
-def _prepare(term: Penalty | Term, like: Any) -> Term:
-    """Checks a term's shapes, and rewrites it so that its penalty has a cheap proximal map."""
-    term = cast(term if isinstance(term, Term) else Term(term, Identity()), like.dtype)
-    shape = shape_of(type(term.operator).apply, term.operator, like).shape
-    if term.penalty.entrywise:
-        check_broadcast(term.penalty, shape)
-    lifted = term.penalty.lifted(shape)
-    operator = Identity() if isinstance(term.operator, Identity) else term.operator
-    return cast(Term(lifted.penalty, compose(lifted.operator, operator)), like.dtype)

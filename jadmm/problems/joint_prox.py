@@ -33,6 +33,8 @@ def is_chain(term: Term) -> bool:
 def order(problem: Composite) -> list[int] | None:
     """The order in which the terms' maps compose to the map of their sum; None if none does."""
     terms = problem.terms
+    if len(terms) == 1 and terms[0].operator.is_orthogonal:
+        return [0]
     chains = [i for i, term in enumerate(terms) if is_chain(term) and problem.like.ndim == 1]
     plain = [i for i, term in enumerate(terms) if isinstance(term.operator, Identity)]
     if len(chains) > 1 or len(chains) + len(plain) < len(terms):
@@ -60,7 +62,9 @@ def init_memory(problem: Composite, variable: Array) -> tuple[Tree, ...]:
     """What the map carries from call to call, for each term."""
     x = problem.penalized(variable)
     return tuple(
-        jnp.sign(jnp.diff(x)) if is_chain(term) else term.penalty.init_memory(x)
+        jnp.sign(jnp.diff(x))
+        if is_chain(term)
+        else term.penalty.init_memory(term.operator.apply(x))
         for term in problem.terms
     )
 
@@ -83,9 +87,9 @@ def prox(
             x, dual, memories[i] = total_variation_prox(x, step * penalty.w, memory[i])
             multiplier[i] = dual / step
         else:
-            before = x
-            x, memories[i] = penalty.warm_prox(before, step, memory[i])
-            multiplier[i] = (before - x) / step
+            operator = problem.terms[i].operator  # The identity, or orthogonal.
+            z, memories[i] = penalty.warm_prox(image := operator.apply(x), step, memory[i])
+            x, multiplier[i] = operator.adjoint(z), (image - z) / step
 
     if sequence and isinstance(problem.terms[sequence[-1]].penalty, Box):
         # Clipping moves x after the earlier terms gave their slopes: take those again, at x.

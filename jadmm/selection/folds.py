@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jadmm.losses.linear import LinearModel
+from jadmm.losses.several import Total
 from jadmm.problems import Composite, Problem
 from jadmm.utils.checks import as_indices, as_size, in_range, require
 from jadmm.utils.padding import namespace
@@ -27,13 +28,15 @@ class Fold(NamedTuple):
 
 
 def linear_loss(problem: Problem) -> LinearModel:
-    """The problem's loss; raises unless it is a sum over rows."""
-    if not isinstance(problem, Composite) or not isinstance(problem.loss, LinearModel):
+    """The problem's first loss; raises unless it is a sum over rows."""
+    loss = problem.loss if isinstance(problem, Composite) else None
+    loss = loss.first if isinstance(loss, Total) else loss
+    if not isinstance(loss, LinearModel):
         raise TypeError(
             "cross_validate needs a composite problem whose loss is a sum over rows, such as "
             "losses.least_squares; for any other, vmap solve over your own folds"
         )
-    return problem.loss
+    return loss
 
 
 def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]:
@@ -70,11 +73,11 @@ def _rows(name: str, indices: Any, size: int) -> np.ndarray:
 
 
 def _dealt(count: int, loss: LinearModel, rows: np.ndarray) -> list[Fold]:
-    """Deals the rows out in turn; class by class for a binary loss, which stratifies them."""
+    """Deals the rows out in turn; class by class for labels, which stratifies them."""
     if count > len(rows):
         raise ValueError(f"folds must be at most the number of rows, {len(rows)}, got {count}")
-    if loss.pointwise.binary and loss.y.ndim == 1:
-        rows = rows[np.argsort(np.asarray(loss.y)[rows], kind="stable")]
+    if loss.pointwise.couples_rows or (loss.pointwise.binary and loss.y.ndim == 1):
+        rows = rows[np.argsort(loss.targets()[rows], kind="stable")]
     return [Fold(None, np.sort(rows[first::count])) for first in range(count)]
 
 
@@ -83,7 +86,7 @@ def restricted(problem: Any, counts: Any) -> Composite:
 
     Its intercept is that of the centred data. Beside a large offset, the other would lose digits.
     """
-    loss = problem.loss
+    loss = linear_loss(problem)
     if (centering := loss.centering) is not None:
         zeros = (np.zeros(part.shape, part.dtype) for part in (centering.mean, centering.level))
         mean, level = jax.device_put(tuple(zeros))
@@ -92,4 +95,7 @@ def restricted(problem: Any, counts: Any) -> Composite:
     weight = xp.broadcast_to(xp.asarray(loss.weight), shape)
     kept = xp.asarray(counts, weight.dtype).reshape(-1, *[1] * (len(shape) - 1)) * weight
     weight = jax.device_put(kept * (xp.sum(weight) / xp.sum(kept)))
-    return problem.replace(loss=loss.replace(weight=weight))
+    loss = loss.replace(weight=weight)
+    return problem.replace(
+        loss=problem.loss.replace(first=loss) if isinstance(problem.loss, Total) else loss
+    )

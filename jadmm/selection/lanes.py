@@ -17,7 +17,7 @@ from jax import Array
 from jadmm.problems import Composite
 from jadmm.selection import sweeps
 from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
-from jadmm.selection.folds import Fold, restricted
+from jadmm.selection.folds import Fold, linear_loss, restricted
 from jadmm.solution import Solution
 from jadmm.solving.padding import padded_problem
 from jadmm.solving.progress import counted
@@ -80,7 +80,7 @@ def _by_lanes(
     progress: bool,
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
     shape = (*map(len, grids[1:]), len(folds))
-    total, rows = math.prod(shape), len(problem.loss.y)
+    total, rows = math.prod(shape), len(linear_loss(problem).y)
     width = max(1, int(min(max_bytes // lane_bytes(problem, fit), total))) if max_bytes else 1
     if width > 1 and not _is_traceable(build, grids):
         width = 1
@@ -125,17 +125,17 @@ def _is_traceable(build: Build, grids: Sequence[np.ndarray]) -> bool:
 
 
 def _predict(problem: Any, x: Array, intercept: Array | None) -> Array:
-    return leading(_applied(padded_problem(problem), x, intercept), len(problem.loss.y))
+    return leading(_applied(padded_problem(problem), x, intercept), len(linear_loss(problem).y))
 
 
 @Program
 def _applied(problem: Any, x: Array, intercept: Array | None) -> Array:
-    return problem.loss.design.apply(problem.pack(x, intercept))
+    return linear_loss(problem).design.apply(problem.pack(x, intercept))
 
 
 def lane_bytes(problem: Composite, fit: Fitter) -> int:
     """An estimate of the memory that one more lane takes, from shapes alone."""
-    counts = jax.ShapeDtypeStruct(problem.loss.y.shape[:1], jnp.int32)  # type: ignore[attr-defined]
+    counts = jax.ShapeDtypeStruct(linear_loss(problem).y.shape[:1], jnp.int32)
 
     def solved(problem: Composite, counts: Array) -> Solution:
         return fit(restricted(problem, counts), cold_start(problem))

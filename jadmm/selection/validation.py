@@ -10,12 +10,14 @@ from jax import Array
 
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.pointwise import Pointwise
+from jadmm.losses.survival import Cox
 from jadmm.selection import fitting, lanes
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
+from jadmm.solving.entry import portable
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
 from jadmm.utils.padding import lengthened, rung
@@ -105,11 +107,12 @@ def cross_validate(
         build: A function from the weights to a composite problem on all rows.
         *grids: For each weight an array, or a count for an automatic grid as in `path`, found
             with the other weights at zero. By default, one automatic grid of 30.
-        folds: A count, for which rows are dealt out in turn (class by class for a binary loss);
-            a fold label for each row; or (train, test) pairs of row indices.
+        folds: A count, for which rows are dealt out in turn (class by class for labels);
+            a fold label for each row; or (train, test) pairs of row indices or masks.
         score: Any function `score(y, prediction)` of the held-out rows as NumPy arrays, such as
             a scikit-learn metric. It also gets `sample_weight=` if their weights differ. Binary
-            labels are −1 and 1, and a prediction is X x + intercept. By default, the mean loss.
+            labels are −1 and 1, multinomial ones count from 0, and Cox's y has the columns time and
+            event. A prediction is X x + intercept + offset. By default, the mean loss.
         maximize: Whether a higher score is better.
         rule: "best", or "one_standard_error" for the largest weights whose mean score is within
             one standard error of the best.
@@ -193,7 +196,7 @@ def refitted(build: Build, grid: np.ndarray, weights: Sequence[float], fit: Fitt
     if not problem.convex:
         for weight in np.sort(grid[grid > weights[0]])[::-1]:
             start, _ = fit.advance(build(weight, *weights[1:]), start)
-    return fit(problem, start)
+    return portable(fit(problem, start))
 
 
 def _as_grid(index: int, grid: Any) -> Any:
@@ -211,17 +214,23 @@ def _varying(build: Build, index: int, count: int) -> Build:
 
 
 def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray], float]:
-    y, weight = np.asarray(loss.y), np.broadcast_to(loss.weight, loss.y.shape)
-    row_weight, level = weight.reshape(len(y), -1).mean(axis=1), np.asarray(loss.level, y.dtype)
+    y, weight = loss.targets(), np.broadcast_to(loss.weight, loss.y.shape)
+    row_weight = weight.reshape(len(y), -1).mean(axis=1)
+    offset = 0 if loss.offset is None or loss.pointwise.of_residual else np.asarray(loss.offset)
+    # These entries add up to one sample's loss.
+    entries = loss.y.shape[-1] if loss.pointwise.couples_rows or loss.is_complex else 1
 
     def scorer(predicted: np.ndarray, rows: np.ndarray) -> float:
         rows = rows[row_weight[rows] > 0]
-        if score is None:
-            pair = (lengthened(a, rung(len(y)), None) for a in (predicted, loss.y))
-            values = np.asarray(_losses(loss.pointwise, *pair))
-            return float(np.average(values[rows], weights=weight[rows]))
-        options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
-        return float(score(y[rows] + level, predicted[rows] + level, **options))
+        if score is not None:
+            options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
+            return float(score(y[rows], loss.predictions(predicted)[rows], **options))
+        if isinstance(loss, Cox):
+            share = np.bincount(rows, minlength=len(y)).astype(predicted.dtype)
+            return float(_partial_likelihood(loss.replace(design=None), share, predicted))
+        pair = (lengthened(np.asarray(a), rung(len(y)), None) for a in (predicted + offset, loss.y))
+        values = np.asarray(_losses(loss.pointwise, *pair))
+        return entries * float(np.average(values[rows], weights=weight[rows]))
 
     return scorer
 
@@ -229,3 +238,8 @@ def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray],
 @Program
 def _losses(pointwise: Pointwise, predicted: Array, y: Array) -> Array:
     return pointwise.value(predicted, y)
+
+
+@Program
+def _partial_likelihood(loss: Cox, share: Array, predicted: Array) -> Array:
+    return loss.on_rows(share).at_prediction(predicted)[0]

@@ -59,6 +59,8 @@ def optimality(problem: Problem, solution: Any, *, intercept: Any = None) -> Opt
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from composite or separable, got {type(problem)}")
+    if isinstance(problem, Composite) and not all(t.penalty.has_value for t in problem.terms):
+        raise ValueError("a denoiser has no optimality conditions; read the solution's residuals")
     if isinstance(solution, Solution):
         x, intercept, multiplier = solution.x, solution.intercept, solution.multiplier
     elif isinstance(problem, Composite):

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jadmm.losses.linear import LinearModel
-from jadmm.losses.padding import padded_data, padded_rows
+from jadmm.losses.padding import padded_loss, padded_rows
 from jadmm.problems import Composite, Problem
 from jadmm.solution import Solution
 from jadmm.solving.request import Request
@@ -16,9 +16,7 @@ def padded_problem(problem: Any) -> Any:
     """The same problem, with rows of weight zero if it is a linear model of a stored matrix."""
     if not _has_rows(problem):
         return problem
-    loss = problem.loss
-    design, y, weight = padded_data(loss.design, loss.y, loss.weight)
-    return problem.replace(loss=loss.replace(design=design, y=y, weight=weight))
+    return problem.replace(loss=padded_loss(problem.loss))
 
 
 def padded(request: Request) -> Request:

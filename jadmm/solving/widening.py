@@ -71,7 +71,8 @@ def _rounded(problem: Problem, found: Solution, variable: Tree, tol: Any) -> tup
     """The solution in float32, unless its x is so large that rounding it spoils the fit."""
     rounded = _round(variable)
     if isinstance(problem, Composite):  # The intercept takes up the mean error of the rounded x.
-        x, intercept = _round(problem.unpack(rounded))
+        x, intercept = problem.unpack(rounded)
+        intercept = intercept if problem.loss.is_complex else _round(intercept)
         found, rounded = found.replace(intercept=intercept), problem.pack(x, intercept)
     error = _cost_of_rounding(problem, variable, rounded, found.objective) / HIDDEN
     is_lost = found.converged & (error > tol)

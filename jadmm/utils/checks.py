@@ -52,6 +52,19 @@ def as_float(name: str, value: Any) -> Array:
     return device_copy(value, target)
 
 
+def as_number(name: str, value: Any) -> Array:
+    """`as_float`, except that complex numbers stay so."""
+    if type(value) in (int, float):
+        return as_float(name, value)
+    if not isinstance(value, Array):
+        value = as_numpy(name, value) if is_concrete(value) else jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.complexfloating):
+        return as_float(name, value)
+    if isinstance(value, Array):
+        return with_automatic_axes(value)
+    return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(value.dtype)))
+
+
 def optional_float(name: str, value: Any) -> Array | None:
     """`as_float`, except that None stays None."""
     return None if value is None else as_float(name, value)

@@ -4,7 +4,7 @@ import contextlib
 import pickle
 from typing import Any, TypeVar
 
-import jax
+import jax.export
 
 T = TypeVar("T")
 

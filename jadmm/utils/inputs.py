@@ -142,7 +142,7 @@ def unmasked_rows(name: str, value: Any) -> tuple[Any, np.ndarray | None]:
     return filled, seen[:, 0]
 
 
-def without_missing(name: str, value: Any, excluded: np.ndarray) -> Any:
+def without_missing(value: Any, excluded: np.ndarray) -> Any:
     """The data, with a copy of a known entry for each missing one where `excluded` holds.
 
     `excluded` covers the leading axes. Data that misses nothing there comes back as it is.
@@ -160,7 +160,7 @@ def without_missing(name: str, value: Any, excluded: np.ndarray) -> Any:
     if array.shape[: excluded.ndim] != excluded.shape or excluded.all():
         return value
     is_lost = np.zeros(array.shape, bool)
-    is_lost[excluded] = _is_missing(array[excluded])
+    is_lost[excluded] = is_missing(array[excluded])
     if not is_lost.any():
         return value
     if is_frame(value) or hasattr(value, "iloc"):  # Whole rows, which keeps the names and dtypes.
@@ -171,12 +171,13 @@ def without_missing(name: str, value: Any, excluded: np.ndarray) -> Any:
     return np.where(is_lost, array[~excluded][0], array)
 
 
-def _is_missing(array: np.ndarray) -> np.ndarray:
+def is_missing(array: np.ndarray) -> np.ndarray:
+    """Which entries are NaN, infinite, NaT, None or pandas's NA."""
     if array.dtype != object:
         return ~np.isfinite(array) if array.dtype.kind in "fcmM" else np.zeros(array.shape, bool)
 
-    def is_missing(entry: Any) -> bool:
+    def is_lost(entry: Any) -> bool:
         is_marker = entry is None or type(entry).__name__ in ("NAType", "NaTType")
         return is_marker or (isinstance(entry, float) and not np.isfinite(entry))
 
-    return np.vectorize(is_missing, [bool])(array)
+    return np.vectorize(is_lost, [bool])(array)

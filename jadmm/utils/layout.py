@@ -41,11 +41,11 @@ class Layout(NamedTuple):
         return jax.tree.unflatten(self.treedef, [part.reshape(shape) for part, shape in parts])
 
 
-def as_tree(name: str, value: Any) -> Tree:
+def as_tree(name: str, value: Any, convert: Any = as_float) -> Tree:
     """Converts the leaves of a pytree to floating arrays; a list of numbers is one array."""
     if isinstance(value, list | tuple) and all(np.isscalar(v) for v in jax.tree.leaves(value)):
-        return as_float(name, value)
-    return jax.tree.map(lambda leaf: as_float(name, leaf), value)
+        return convert(name, value)
+    return jax.tree.map(lambda leaf: convert(name, leaf), value)
 
 
 def layout_of(tree: Tree) -> Layout:

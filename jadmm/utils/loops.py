@@ -29,6 +29,11 @@ def varying_like(tree: Any) -> Iterator[None]:
         _AXES.reset(token)
 
 
+def is_varying() -> bool:
+    """Whether the data varies over the axes of a `shard_map`."""
+    return bool(_AXES.get())
+
+
 def varying(tree: T) -> T:
     """Marks each leaf as varying. No data moves."""
 

@@ -20,6 +20,7 @@ Tree = Any
 Shape = tuple[int, ...]
 Requirement = tuple[Any, str]
 T = TypeVar("T")
+_COMPLEX = np.dtype(np.complex64), np.dtype(np.complex128)
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -108,6 +109,8 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     """Gives every floating leaf one dtype, so that parameters follow the data's precision."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Array) and leaf.dtype in _COMPLEX:
+            return leaf.astype(np.result_type(dtype, np.complex64))
         if isinstance(leaf, Array):
             stale = leaf.dtype != dtype or leaf.weak_type
             return converted(leaf, dtype) if stale and is_floating(leaf) else leaf

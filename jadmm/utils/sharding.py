@@ -91,3 +91,8 @@ def shard_rows(array: Any, mesh: Mesh) -> Array:
     if _is_explicit(jax.typeof(array).sharding.mesh):
         return array  # `Stack.map` splits it.
     return jax.lax.with_sharding_constraint(array, sharding)
+
+
+def spec_of(array: Array | None) -> PartitionSpec:
+    """How an array is split over a mesh's explicit axes; not at all, for None."""
+    return PartitionSpec() if array is None else jax.typeof(array).sharding.spec

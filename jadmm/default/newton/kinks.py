@@ -8,7 +8,8 @@ from jax import Array
 
 from jadmm.default.newton.successive import Tilted
 from jadmm.losses.linear import SampleLosses
-from jadmm.losses.pointwise import EpsilonInsensitive, Hinge
+from jadmm.losses.pointwise import EpsilonInsensitive, Hinge, Quantile
+from jadmm.penalties.algebra import Shifted
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.entrywise import L1
 from jadmm.penalties.sets import Box
@@ -25,7 +26,9 @@ class Kink(NamedTuple):
 def is_piecewise_linear(penalty: Penalty) -> bool:
     """Whether `kinks` takes it."""
     if isinstance(penalty, SampleLosses):
-        return type(penalty.pointwise) in (Hinge, EpsilonInsensitive)
+        return type(penalty.pointwise) in (Hinge, EpsilonInsensitive, Quantile)
+    if isinstance(penalty, Shifted):
+        return is_piecewise_linear(penalty.penalty)
     return type(penalty) in (L1, Box)
 
 
@@ -36,6 +39,8 @@ def kinks(penalty: Any, like: Array) -> list[Kink]:
         return [Kink(first.at, first.low - penalty.slope, first.high - penalty.slope), *others]
     penalty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, like.shape), penalty)
     zero = jnp.zeros_like(like)
+    if isinstance(penalty, Shifted):
+        return [kink._replace(at=kink.at + penalty.b) for kink in kinks(penalty.penalty, like)]
     if isinstance(penalty, L1):
         return [Kink(zero, -penalty.w, penalty.w)]
     if isinstance(penalty, Box):
@@ -48,5 +53,8 @@ def kinks(penalty: Any, like: Array) -> list[Kink]:
         return [floor, Kink(jnp.where(has_ceiling, penalty.hi, 0), zero, above)]
     y, weight, loss = penalty.y, penalty.weight, penalty.pointwise
     if isinstance(loss, Hinge):
-        return [Kink(y, jnp.where(y > 0, -weight, 0), jnp.where(y > 0, 0, weight))]
+        at = y if penalty.offset is None else y - penalty.offset
+        return [Kink(at, jnp.where(y > 0, -weight, 0), jnp.where(y > 0, 0, weight))]
+    if isinstance(loss, Quantile):
+        return [Kink(y, -loss.q * weight, (1 - loss.q) * weight)]
     return [Kink(y - loss.epsilon, -weight, zero), Kink(y + loss.epsilon, zero, weight)]

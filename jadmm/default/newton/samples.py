@@ -16,7 +16,7 @@ from jax import Array
 from jadmm.default import settings
 from jadmm.default.subproblems import reduce_residuals
 from jadmm.losses.linear import LinearModel, SampleLosses
-from jadmm.losses.pointwise import EpsilonInsensitive, Hinge
+from jadmm.losses.pointwise import Deviation, Hinge
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Identity
 from jadmm.operators.gram import Gram
@@ -42,7 +42,9 @@ class Runs(Pytree):
 def has_many_samples(problem: Composite) -> bool:
     """Whether `Undecided` fits the loss, and would save more time than it takes."""
     loss = problem.loss
-    if type(loss) is not LinearModel or type(loss.pointwise) not in (Hinge, EpsilonInsensitive):
+    if type(loss) is not LinearModel or not isinstance(loss.pointwise, Hinge | Deviation):
+        return False
+    if loss.as_term().penalty.offset is not None:  # type: ignore[attr-defined]
         return False
     is_tall = has_rows(loss.design) and loss.y.ndim == 1 and len(loss.y) > problem.like.size
     # Gathering rows from a sharded matrix would move them between devices.

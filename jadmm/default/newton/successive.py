@@ -16,12 +16,11 @@ from jadmm.algorithms.coupling import measured
 from jadmm.default import settings
 from jadmm.default.subproblems import reduce_residuals
 from jadmm.losses.base import remainder
-from jadmm.losses.linear import LinearModel
 from jadmm.losses.quadratics import Quadratic
-from jadmm.operators.base import Identity
+from jadmm.operators.base import Identity, Operator
 from jadmm.operators.gram import Flat, Gram
 from jadmm.optimality.certificate import certificate_step
-from jadmm.penalties.base import Penalty, Term
+from jadmm.penalties.base import Penalty, Term, is_at_kink
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
@@ -207,7 +206,7 @@ def _damped_hessian(problem: Composite, state: State) -> Gram:
     gram = loss.hessian(state.x)
     if loss.quadratic:
         return gram
-    if isinstance(loss, LinearModel):
+    if not isinstance(gram.weight, Operator):
         return gram.replace(weight=gram.weight + damping * loss.curvature().weight)  # type: ignore[operator]
     matrix = gram.matrix(state.x) + jnp.diag(damping * state.units.curvature.ravel())
     return Gram(Identity(), Flat(matrix))
@@ -234,7 +233,7 @@ def _own_slopes(problem: Composite, z: tuple, multiplier: tuple) -> tuple:
     return tuple(
         dual
         if split.penalty.convex or not split.penalty.entrywise
-        else jnp.where(copy == 0, dual, jax.grad(split.penalty.value)(copy))
+        else jnp.where(is_at_kink(split.penalty, copy), dual, jax.grad(split.penalty.value)(copy))
         for split, copy, dual in zip(problem.splits, z, multiplier, strict=True)
     )
 

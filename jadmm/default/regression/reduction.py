@@ -177,7 +177,7 @@ def bends_at(loss: Any, prediction: Array | None, damping: Any) -> Array:
         return typical
     if not loss.bounded:
         prediction = jnp.where(loss.weight == 0, 0, prediction)
-    return loss.weight * loss.pointwise.bend(prediction, loss.y) + damping * typical
+    return loss.bends(prediction) + damping * typical
 
 
 def _sparse_subset(design: Any, index: Array, used: Array) -> Matrix:

@@ -1,0 +1,104 @@
+"""Softmax regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.losses.arguments import linear_model
+from jadmm.losses.base import Loss
+from jadmm.losses.pointwise import Pointwise
+from jadmm.operators import Operator
+from jadmm.operators.gram import Gram
+from jadmm.utils.checks import is_concrete
+from jadmm.utils.inputs import is_missing, unmasked
+from jadmm.utils.pytree import Requirement
+
+
+class Covariance(Operator):
+    """weight·(diag(p) − p pᵀ) in each row: the Hessian in that row's scores."""
+
+    p: Array
+    weight: Array
+
+    def apply(self, x: Array) -> Array:
+        return self.weight * self.p * (x - jnp.sum(self.p * x, axis=1, keepdims=True))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+
+class SoftmaxGram(Gram):
+    def diagonal(self, like: Array) -> Array:
+        inner: Any = self.weight
+        return self.operator.gram_diagonal(inner.weight * inner.p * (1 - inner.p), like)
+
+
+class Softmax(Pointwise):
+    """A row of t holds scores, and a row of y the classes' shares. Its values sum to its loss."""
+
+    bound = 0.5
+    couples_rows = True
+
+    def value(self, t: Array, y: Array) -> Array:
+        return -y * jax.nn.log_softmax(t, axis=1)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        return jax.nn.softmax(t, axis=1) - y
+
+    def hessian(self, design: Operator, t: Array, y: Array, weight: Array) -> Gram:
+        return SoftmaxGram(design, Covariance(jax.nn.softmax(t, axis=1), weight))
+
+    def check_targets(self, y: Any) -> list[Requirement]:
+        is_shares = (y >= 0) & (abs(y.sum(axis=-1, keepdims=True) - 1) < 1e-5)
+        return [(is_shares, "a y with a column for each class must hold shares that sum to 1")]
+
+
+def multinomial(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
+) -> Loss:
+    """log Σₖ exp(tₖ) − t_y, softmax regression. x has a column for each class, in sorted order.
+
+    `l1` then selects features for each class, and `l21(w, axis=1)` for all classes at once.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept` and `reduction`.
+        y: A label for each row, of any kind that sorts. Or a row of the classes' shares, such as a
+            one-hot row, which is the form that a traced y must have.
+        offset: Added to the scores, with a column for each class.
+
+    Returns:
+        The loss.
+
+    >>> print(multinomial([[1.0], [2.0], [3.0]], ["b", "a", "c"]).start().shape)
+    (1, 3)
+    """
+    if np.ndim(y) != 2 or np.shape(y)[1] == 1:
+        y = _one_hot(y)
+    return linear_model(Softmax(), X, y, sample_weight, intercept, reduction, offset)
+
+
+def _one_hot(y: Any) -> Any:
+    """A missing label gives a row of NaN, and a masked one a masked row."""
+    if not is_concrete(y):
+        raise TypeError("a traced y does not show its classes; pass jax.nn.one_hot(y, count)")
+    labels, seen = unmasked("y", y)
+    labels = np.asarray(labels)
+    if labels.ndim == 0 or labels.size != len(labels):
+        raise ValueError(f"y must hold a label for each row, got shape {labels.shape}")
+    labels = labels.ravel()
+    is_known = ~is_missing(labels)
+    classes, index = np.unique(labels[is_known], return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"y must hold two or more classes, got {len(classes)}")
+    rows = np.full((len(labels), len(classes)), np.nan)
+    rows[is_known] = index[:, None] == np.arange(len(classes))
+    return rows if seen is None else np.ma.array(rows, mask=~seen.reshape(-1, 1) | (rows < 0))

@@ -1,0 +1,176 @@
+"""Cox's proportional hazards."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.losses.arguments import linear_model
+from jadmm.losses.base import Loss
+from jadmm.losses.linear import LinearModel
+from jadmm.losses.offsets import without_offset
+from jadmm.losses.pointwise import Pointwise
+from jadmm.operators.dense import Dense
+from jadmm.operators.gram import Gram
+from jadmm.utils.checks import as_float, checked, finite, is_concrete, one_of
+from jadmm.utils.inputs import as_numpy, as_times, unmasked, without_missing
+from jadmm.utils.padding import namespace
+from jadmm.utils.prefix import running_sum
+from jadmm.utils.pytree import Pytree, Requirement, positive
+
+
+class Hazard(Pointwise):
+    """What `Cox` is as a loss. Its y is 1 for an event and 0 for a censored time."""
+
+    nonnegative = False
+
+    def check_targets(self, y: Any) -> list[Requirement]:
+        return [((y == 0) | (y == 1), "event must be 1 or True for an event, and else 0 or False")]
+
+
+class RiskSets(Pytree):
+    """Who is at risk at each time.
+
+    Attributes:
+        order: The rows, from the latest time to the earliest.
+        first: For each row, the place in that order at which its ties begin; they end at `last`.
+        unit: The factor that turns the loss's weights back into the user's.
+    """
+
+    time: Array
+    order: Array
+    first: Array
+    last: Array
+    unit: Array
+
+    def later(self, values: Array) -> Array:
+        """For each row, the sum over the rows whose time is no earlier."""
+        return running_sum(values[self.order])[self.last]
+
+    def earlier(self, values: Array) -> Array:
+        """For each row, the sum over the rows whose time is no later."""
+        return running_sum(values[self.order[::-1]])[len(values) - 1 - self.first]
+
+    def requirements(self) -> list[Requirement]:
+        return [finite("time", self.time)]
+
+
+class Cox(LinearModel):
+    """Its `hessian` is the diagonal part of the true one in the predictions, and lies above it."""
+
+    risk: RiskSets = None  # type: ignore[assignment]
+
+    def _parts(self, prediction: Array) -> tuple[Array, Array]:
+        """The loss, and each row's expected number of events times its weight."""
+        events, counts = self.weight * self.y, self.weight + 0 * self.y > 0
+        t = jnp.where(counts, self.shifted(prediction), -jnp.inf)
+        t = jnp.where(counts, t - jax.lax.stop_gradient(jnp.max(t)), 0)
+        hazards = self.weight * jnp.exp(t)
+        at_risk = jnp.maximum(self.risk.later(hazards), jnp.finfo(t.dtype).tiny ** 0.9)
+        value = jnp.sum(events * (jnp.log(self.risk.unit * at_risk) - t))
+        return value, hazards * self.risk.earlier(events / at_risk)
+
+    def _predict(self, x: Array) -> Array:
+        return self.design.apply(x)
+
+    def _total(self, prediction: Array) -> Array:
+        return self._parts(prediction)[0]
+
+    def at_prediction(self, prediction: Array) -> tuple[Array, Array]:
+        value, expected = self._parts(prediction)
+        return value, expected - self.weight * self.y
+
+    def bends(self, prediction: Array) -> Array:
+        return self._parts(prediction)[1]
+
+    def hessian(self, x: Array) -> Gram:
+        return Gram(self.design, self.bends(self._predict(x)))
+
+    def curvature(self) -> Gram:
+        return Gram(self.design, self.bends(jnp.zeros_like(self.y)))
+
+    def targets(self) -> np.ndarray:
+        return np.column_stack([self.risk.time, self.y])
+
+    def on_rows(self, share: Array) -> "Cox":
+        """The mean loss of the rows where `share` is 1, with only those at risk."""
+        total = positive(jnp.sum(self.weight * share))
+        risk = self.risk.replace(unit=self.risk.unit * total)
+        return self.replace(weight=self.weight * share / total, risk=risk)
+
+
+def cox(
+    X: Any,
+    time: Any,
+    event: Any,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    reduction: str = "mean",
+    offset: Any = None,
+) -> Loss:
+    """The negative log partial likelihood Σᵢ eventᵢ·(log Σⱼ exp(tⱼ) − tᵢ), over timeⱼ >= timeᵢ.
+
+    Ties are Breslow's, and "mean" divides by the rows. See Cox, "Regression models and life
+    tables".
+
+    Args:
+        X: As for `least_squares`, and so are `reduction` and `offset`.
+        time: When each row's event or censoring happened: numbers, dates or durations.
+        event: 1 or True where the event was seen.
+        sample_weight: A weight of 2 counts as two such rows.
+        intercept: Must be False, since the baseline hazard absorbs one.
+
+    Returns:
+        The loss.
+
+    >>> print(cox([[1.0], [2.0]], [5.0, 3.0], [1, 1], reduction="sum").value(jnp.zeros(1)).round(4))
+    0.6931
+    """
+    one_of("reduction", reduction, "mean", "sum")
+    if intercept:
+        raise ValueError("cox has no intercept, since the baseline hazard absorbs it")
+    (time, has_time), (event, has_event) = unmasked("time", time), unmasked("event", event)
+    if np.shape(time) != np.shape(event) or np.shape(time)[1:] not in ((), (1,)):
+        shapes = np.shape(time), np.shape(event)
+        raise ValueError(f"time and event must each have one entry a row, got shapes {shapes}")
+    for seen in (has_time, has_event):
+        if seen is not None:
+            sample_weight = seen * (
+                1 if sample_weight is None else as_numpy("sample_weight", sample_weight)
+            )
+    if sample_weight is not None and is_concrete(sample_weight):
+        time = without_missing(time, np.ravel(sample_weight) == 0)
+    X = without_offset(X, sample_weight)[0]
+    loss: Any = linear_model(Hazard(), X, event, sample_weight, False, "sum", offset)
+    if loss.y.ndim != 1:
+        raise ValueError(f"event must be a vector, got shape {loss.y.shape}")
+    design = loss.design
+    xp = namespace(loss.weight, *jax.tree.leaves(design))
+    weight = xp.broadcast_to(xp.asarray(loss.weight), loss.y.shape)
+    unit = xp.sum(weight) if reduction == "mean" else xp.ones((), weight.dtype)
+    if isinstance(design, Dense):  # It changes no value, but tightens the bound on the Hessian.
+        array = xp.asarray(design.array)
+        design = design.replace(
+            array=as_float("X", array - (weight / xp.sum(weight))[None] @ array)
+        )
+    risk = _risk_sets(time, as_float("weight", unit))
+    fields = loss.pointwise, design, loss.y, as_float("weight", weight / unit), None, loss.shape
+    return Cox(*fields, loss.offset, checked(risk))
+
+
+def _risk_sets(time: Any, unit: Array) -> RiskSets:
+    """Concrete times are ranked before any rounding, which could tie them."""
+    if (dates := as_times("time", time)) is not None:
+        time = (dates - dates.min()).astype(np.int64)
+    time = time if isinstance(time, Array) or not is_concrete(time) else as_numpy("time", time)
+    xp, rounded = namespace(time), as_float("time", time).astype(unit.dtype).ravel()
+    time = xp.ravel(xp.asarray(time))
+    order = xp.argsort(time)
+    first, last = (
+        len(time) - xp.searchsorted(time[order], time, side=s) for s in ("right", "left")
+    )
+    index = jax.device_put([a.astype(np.int32) for a in (order[::-1], first, last - 1)])
+    return RiskSets(rounded, *index, unit)  # type: ignore[call-arg]
