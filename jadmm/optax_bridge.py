@@ -204,9 +204,7 @@ def as_optax(
         last = coupled(x, state.beta)
         z, maps = last.shrink(images := last.images(x), state.multiplier, state.maps)
         z = where(state.count == 0, images, z)
-        ascent = (
-            jnp.where(_is_accumulating(state.inner), 0, jnp.asarray(share, x.dtype)) * state.beta
-        )
+        ascent = jnp.asarray(share, x.dtype) * state.beta
         multiplier = last.replace(betas=(ascent,) * len(terms)).ascend(state.multiplier, images, z)
 
         rate = jnp.asarray(rate_at(state.count), x.dtype)
@@ -227,7 +225,8 @@ def as_optax(
             gain = rate / (1 + rate * beta * state.norm)
             updates, own = _unpack(-gain * direction, updates), state.inner
         count = jnp.asarray(optax.safe_increment(state.count))
-        return updates, ADMMState(count, multiplier, maps, beta, state.norm, peak, own)
+        new = ADMMState(count, multiplier, maps, beta, state.norm, peak, own)
+        return updates, where(_is_accumulating(own), state._replace(inner=own), new)
 
     def structured(params: Tree, state: optax.OptState) -> Tree:
         if not jax.tree.leaves(params):

@@ -1,4 +1,7 @@
-"""Runs the examples of the README and of each page of the docs, in order within a page."""
+"""Runs the examples of the README and of each page of the docs, in order within a page.
+
+Those of the gallery run in `tests/fresh`.
+"""
 
 import re
 from pathlib import Path
@@ -14,7 +17,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page.stem != "gallery"],
+    ids=lambda page: page.stem,
+)
 def test_the_examples_run(page):
     namespace = {"__name__": page.stem}
     for example in examples(page):

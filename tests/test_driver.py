@@ -13,6 +13,7 @@ import scipy.sparse
 
 import jadmm
 from jadmm import ConvergenceWarning, Status, losses, operators, penalties
+from jadmm.utils import compat
 from tests import oracles
 
 X, Y = oracles.base()
@@ -200,7 +201,7 @@ def test_what_would_exhaust_memory_is_refused_before_it_is_built():
 def test_dtypes_with_64_bit_mode_on_and_off():
     whole = np.round(X).astype(int)
     assert jadmm.solve(lasso(X=whole)).x.dtype == np.float64
-    with jax.enable_x64(False):
+    with compat.enable_x64(False):
         assert jadmm.solve(lasso(X=whole)).x.dtype == np.float32
         assert jadmm.solve(lasso()).converged
     assert jnp.zeros(1).dtype == np.float64

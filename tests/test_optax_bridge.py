@@ -141,3 +141,47 @@ def test_a_line_search_on_the_loss_alone_is_refused(inner):
     value, grad = jax.value_and_grad(loss)(w)
     with pytest.raises(ValueError, match="line search"), jax.numpy_dtype_promotion("standard"):
         optimizer.update(grad, optimizer.init(w), w, value=value, grad=grad, value_fn=loss)
+
+
+def on_weights(w):
+    return error({"w": w, "b": 2.0})
+
+
+def test_injected_hyperparameters_may_warm_up_from_zero():
+    rate = optax.linear_schedule(0.0, 0.3, 5)
+    with jax.numpy_dtype_promotion("standard"):
+        found, state = train(
+            optax.inject_hyperparams(jadmm.as_optax)(rate, *TERMS), jnp.ones(6), 9, on_weights
+        )
+        expected, _ = train(jadmm.as_optax(rate, *TERMS), jnp.ones(6), 9, on_weights)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert state.hyperparams["learning_rate"] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("penalty", [penalties.l1(0.1), penalties.nuclear(0.1)])
+def test_tree_map_params_finds_the_inner_moments(penalty):
+    optimizer = jadmm.as_optax(optax.adam(0.1), penalty, beta=1.0)
+    state = optax.tree_map_params(
+        optimizer, jnp.ones_like, optimizer.init({"w": jnp.zeros((3, 2))})
+    )
+    assert state.inner[0].mu["w"].all() and not state.multiplier[0].any()
+
+
+def test_a_partition_may_leave_its_label_unused():
+    optimizer = optax.partition({"a": jadmm.as_optax(0.1, *TERMS), "b": optax.sgd(0.1)}, "b")
+    found, expected = (train(o, jnp.ones(6), 3, on_weights)[0] for o in (optimizer, optax.sgd(0.1)))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_accumulated_steps_equal_whole_ones():
+    with jax.numpy_dtype_promotion("standard"):
+        found, expected = (
+            train(
+                jadmm.as_optax(inner, *TERMS, beta=1.0, dual_step=1.0),
+                jnp.ones(6),
+                steps,
+                on_weights,
+            )[0]
+            for inner, steps in ((optax.MultiSteps(optax.sgd(0.1), 3), 15), (optax.sgd(0.1), 5))
+        )
+    np.testing.assert_allclose(found, expected, atol=1e-7)  # MultiSteps averages in float32.

@@ -71,10 +71,12 @@ def with_penalty(
     if equilibrate:
         state = state.replace(scaling=tuple(t / s for t, s in zip(typical, steps, strict=True)))
     if beta is None:
-        return state.replace(beta=1 / jnp.asarray(typical, dtype))
+        return state.replace(
+            beta=1 / jnp.asarray(typical or [1], dtype)
+        )  # orbax refuses no entries.
     if jnp.shape(beta) not in ((), (count,)):
         extra = " and the nonsmooth loss" * (count > len(problem.terms))
         raise ValueError(
             f"beta must be a number, or {count} for the terms{extra}, got shape {jnp.shape(beta)}"
         )
-    return state.replace(beta=jnp.broadcast_to(jnp.asarray(beta, dtype), (count,)))
+    return state.replace(beta=jnp.broadcast_to(jnp.asarray(beta, dtype), (max(count, 1),)))

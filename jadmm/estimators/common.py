@@ -87,7 +87,7 @@ def row_weights(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 def without_masks(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-    """The data, with a weight of zero for each masked row, and stand-ins for what such rows miss."""
+    """The data, with a weight of zero for masked rows, and stand-ins for what such rows miss."""
     refuse_masked("sample_weight", sample_weight)
     (X, rows), (y, targets) = unmasked_rows("X", to_scipy(X)), unmasked_rows("y", y)
     for seen in (rows, targets):

@@ -17,6 +17,7 @@ from jadmm.operators.conversion import to_scipy
 from jadmm.problems import composite
 from jadmm.selection import validation
 from jadmm.selection.fitting import Build, Fitter
+from jadmm.selection.folds import as_rows
 from jadmm.solution import Solution, Status
 from jadmm.utils import compat
 from jadmm.utils.checks import one_of
@@ -158,6 +159,7 @@ class FusedModelCV(FusedModel):
         folds = list(
             check_cv(self.cv, data[1], classifier=is_classifier(self)).split(*data[:2], **data[2])
         )
+        folds = [[as_rows("cv", part, len(data[1])) for part in pair] for pair in folds]
         fusions = [0.0] if self.structure is None else self.fusions
         given = common.check_grid("alphas", self.alphas), common.check_grid("fusions", fusions)
         grids, parts = validation.plan(builds, given, folds, self.ratio, fit, "cv")

@@ -116,7 +116,7 @@ class Composite(Problem):
         def distances(before: Tree, after: Tree, power: int) -> Array:
             parts = zip(before, after, new.scaling, strict=True)
             squares = [jnp.sum(scaling**power * (b - a) ** 2) for a, b, scaling in parts]
-            return jnp.sqrt(jnp.asarray(squares, self.dtype))
+            return jnp.sqrt(jnp.asarray(squares or [0], self.dtype))
 
         return distances(old.z, new.z, 1), distances(old.multiplier, new.multiplier, -1)
 

@@ -47,7 +47,7 @@ def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]
     if not isinstance(folds, list):
         made = _dealt(as_size(name, folds, 2), loss, np.flatnonzero(weight))
     elif folds and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in folds):
-        made = [Fold(*(_rows(name, part, len(weight)) for part in pair)) for pair in folds]
+        made = [Fold(*(as_rows(name, part, len(weight)) for part in pair)) for pair in folds]
     elif len(folds) == len(weight) and all(np.ndim(label) == 0 for label in folds):
         labels = np.unique(folds, return_inverse=True)[1]
         made = [Fold(None, np.flatnonzero(labels == label)) for label in range(labels.max() + 1)]
@@ -62,7 +62,8 @@ def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]
     return made
 
 
-def _rows(name: str, indices: Any, size: int) -> np.ndarray:
+def as_rows(name: str, indices: Any, size: int) -> np.ndarray:
+    """Converts row indices, or a boolean mask of the rows."""
     if np.asarray(indices).dtype == bool:
         if np.shape(indices) != (size,):
             raise ValueError(f"a boolean mask in {name} must have {size} entries")

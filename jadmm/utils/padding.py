@@ -18,6 +18,7 @@ from jadmm.utils import compat
 FREE_ENTRIES = 2**14  # So much padding takes microseconds, whatever its share.
 SHARE = 32  # Otherwise it adds at most one part in this many.
 MOST_ENTRIES = 2**25  # A larger array is not padded, since that could take a copy of it.
+HOST = "cpu"  # The platform whose arrays NumPy can read in place.
 ALIGNMENT = 64  # Bytes. XLA's CPU client uses such a host buffer in place.
 
 _PADDED: dict[int, dict[tuple, Array]] = {}
@@ -38,7 +39,7 @@ def on_host(array: Any) -> bool:
     if not isinstance(array, Array):
         return True
     is_placed = not compat.is_tracer(array) and len(array.devices()) == 1
-    return is_placed and next(iter(array.devices())).platform == "cpu"
+    return is_placed and next(iter(array.devices())).platform == HOST
 
 
 def namespace(*arrays: Any) -> Any:
@@ -67,7 +68,7 @@ def _remember(array: Array, padded: Array, fill: Any) -> None:
 
 def device_copy(values: np.ndarray, dtype: Any) -> Array:
     """A copy on the default device, which no later change to `values` can reach."""
-    if values.size <= FREE_ENTRIES or jax.default_backend() != "cpu":
+    if values.size <= FREE_ENTRIES or jax.default_backend() != HOST:
         return jax.device_put(np.array(values, dtype, order="C"))
     length = rung(*values.shape) if values.ndim == 2 else len(values)
     return leading(jax.device_put(_filled(values, length, dtype, 0)), len(values), is_zero=True)

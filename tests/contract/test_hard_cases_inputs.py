@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jadmm
 from jadmm import estimators, losses, operators, penalties
+from jadmm.utils import compat
 from tests import oracles
 from tests.hard_cases import BINARY, containers
 from tests.marks import full, in_full
@@ -137,7 +138,7 @@ def test_zero_targets_give_zeros_and_no_warning(fit):
 @each(quick=[by_solve])
 @pytest.mark.parametrize("x64", [True, False])
 def test_float32_is_kept_and_the_mode_is_untouched(fit, x64, expected):
-    with jax.enable_x64(x64):
+    with compat.enable_x64(x64):
         x = fit(np.float32(X), np.float32(Y))
         assert jax.config.jax_enable_x64 == x64
     assert x.dtype == np.float32
@@ -146,7 +147,7 @@ def test_float32_is_kept_and_the_mode_is_untouched(fit, x64, expected):
 
 @each(quick=[by_estimator])
 def test_float64_with_the_mode_off_is_kept_only_by_estimators(fit, expected):
-    with jax.enable_x64(False):
+    with compat.enable_x64(False):
         x = fit(X, Y)
     assert x.dtype == (np.float64 if fit in ESTIMATORS else np.float32)
     assert_allclose(x, expected, atol=1e-3)

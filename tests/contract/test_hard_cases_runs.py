@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jadmm
 from jadmm import Status, losses, operators, penalties, wrappers
+from jadmm.utils import compat
 from tests.compilation import compilations
 from tests.hard_cases import (
     ALGORITHMS,
@@ -151,7 +152,7 @@ def test_dtypes_in_64_bit_mode(method):
 
 @each(quick=["default"])
 def test_every_input_gives_float32_with_64_bit_mode_off(method):
-    with jax.enable_x64(False):
+    with compat.enable_x64(False):
         for data in ((0.1, np.float32(X), Y), (0.1, X, Y), (1e11, WHOLE, Y * 1e6)):
             assert_solved_in(np.float32, method, method.run(*data))
         assert not jax.config.jax_enable_x64
@@ -197,7 +198,7 @@ def test_a_deterministic_wrapper_refuses_a_stochastic_method(name):
 
 
 def a_million_unknowns(method):
-    design = scipy.sparse.random_array((2000, 10**6), density=1e-6, rng=0, format="csr")
+    design = scipy.sparse.random_array((2000, 10**6), density=1e-6, random_state=0, format="csr")
     if method.build is lasso:
         return jadmm.composite(losses.least_squares(design, np.ones(2000)), penalties.l1(0.1))
     parts = (penalties.l1(0.1), design), (penalties.squared_l2(1.0), operators.identity())

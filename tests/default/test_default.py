@@ -112,7 +112,10 @@ def test_overlapping_groups_with_many_features():
 
 def test_a_sparse_design_too_wide_to_factor():
     rng = np.random.default_rng(0)
-    X, y = scipy.sparse.random_array((80, 2500), density=0.01, rng=rng), rng.choice([-1, 1], 80)
+    X, y = (
+        scipy.sparse.random_array((80, 2500), density=0.01, random_state=rng),
+        rng.choice([-1, 1], 80),
+    )
     edges = rng.choice(2500, (1000, 2), replace=False)
     terms = penalties.l1(2e-3), penalties.l1(1e-3) @ operators.graph(edges, 2500)
     solution = jadmm.solve(jadmm.composite(losses.logistic(X, y), *terms))
@@ -297,7 +300,7 @@ def test_cgh():
 @full
 def test_working_sets_grow_on_a_sparse_design():
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((1500, 4200), density=0.002, rng=rng, format="csr")
+    X = scipy.sparse.random_array((1500, 4200), density=0.002, random_state=rng, format="csr")
     y = X[:, :30] @ np.full(30, 5.0) + 2 + 0.3 * rng.standard_normal(1500)
     for weight in (4e-4, 1e-5):
         weights = weight * rng.uniform(1, 2, 4200)

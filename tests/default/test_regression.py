@@ -118,7 +118,7 @@ def test_a_stopping_rule_and_a_wrapper_see_real_steps():
 @full
 def test_many_runs_of_a_sparse_design():
     rng = np.random.default_rng(0)
-    sparse = scipy.sparse.random_array((400, 4000), density=0.02, rng=rng, format="csr")
+    sparse = scipy.sparse.random_array((400, 4000), density=0.02, random_state=rng, format="csr")
     y = sparse @ np.repeat(rng.standard_normal(200), 20)
     chain = penalties.l1(0.004) @ operators.difference(4000)
     found = solve(jadmm.composite(losses.least_squares(sparse, y), chain))
@@ -139,7 +139,7 @@ def test_groups_with_a_logistic_loss_weights_and_an_intercept():
 
 def test_a_sparse_design_with_a_ridge_bounds_and_an_intercept():
     rng = np.random.default_rng(0)
-    sparse = scipy.sparse.random_array((200, 2100), density=0.02, rng=rng, format="csr")
+    sparse = scipy.sparse.random_array((200, 2100), density=0.02, random_state=rng, format="csr")
     y = rng.poisson(np.exp(sparse[:, :100] @ np.full(100, 0.7))).astype(float)
     w, lo = rng.uniform(0.02, 0.04, 2100), np.where(np.arange(2100) == 7, 0.1, 0)
     terms = penalties.l1(w), penalties.squared_l2(0.01), penalties.box(lo, 0.5)

@@ -22,6 +22,7 @@ from jadmm.estimators import (
     FusedRegressorCV,
     TrendFilter,
 )
+from jadmm.utils import compat
 from tests import oracles
 from tests.marks import full, in_full
 
@@ -45,7 +46,7 @@ def test_scikit_learn_checks_of_the_others(estimator, check):
 
 
 def test_lasso_in_float64_with_64_bit_mode_off():
-    with jax.enable_x64(False):
+    with compat.enable_x64(False):
         found = FusedRegressor(0.1, structure=None).fit(X, Y, WEIGHT)
         assert not jax.config.jax_enable_x64
     expected = Lasso(0.1, tol=1e-14).fit(X, Y, WEIGHT)
@@ -57,7 +58,7 @@ def test_lasso_in_float64_with_64_bit_mode_off():
 
 @full
 def test_large_sparse_nonnegative_lasso():
-    design = scipy.sparse.random_array((600, 40), density=0.1, format="csr", rng=0)
+    design = scipy.sparse.random_array((600, 40), density=0.1, format="csr", random_state=0)
     y = design @ np.resize([1.0, -1, 0], 40)
     found = FusedRegressor(1e-3, 0, positive=True, tol=1e-9).fit(design, y)
     expected = Lasso(1e-3, positive=True, tol=1e-14).fit(design, y)

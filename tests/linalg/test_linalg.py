@@ -18,7 +18,7 @@ from tests import oracles
 P, GRID = 150, (10, 15)
 rng = np.random.default_rng(0)
 WIDE, KERNEL = rng.standard_normal((12, P)), np.outer([1.0, 2, 1], [1.0, 2, 1]) / 16
-SPARSE = sp.random_array((200, P), density=0.05, rng=rng)
+SPARSE = sp.random_array((200, P), density=0.05, random_state=rng)
 
 
 def tabulated(function):

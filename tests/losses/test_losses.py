@@ -10,6 +10,7 @@ from jax.experimental import sparse as jsparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jadmm import losses, operators
+from jadmm.utils import compat
 from jadmm.utils.checks import is_valid
 from tests import oracles
 
@@ -148,7 +149,7 @@ def test_a_row_of_weight_zero_cannot_overflow():
     [("f4", True, "f4"), ("f8", True, "f8"), ("i4", True, "f8"), ("f8", False, "f4")],
 )
 def test_the_design_sets_the_dtype(given, x64, expected):
-    with jax.enable_x64(x64):
+    with compat.enable_x64(x64):
         for matrix in (X.astype(given), sp.csr_array(X.astype(given))):
             loss = losses.huber(matrix, Y, sample_weight=WEIGHTS, delta=np.float64(2))
             value, gradient = jax.eval_shape(loss.value_and_grad, loss.start())

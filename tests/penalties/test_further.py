@@ -41,7 +41,7 @@ def test_the_slope_map_is_an_isotonic_regression():
 def test_a_slope_fit_has_exact_zeros_and_ties():
     x = cp.Variable(12)
     found = assert_solves(composite(LOSS, penalties.slope(W)), fit(x) + cp.dotsort(cp.abs(x), W), x)
-    assert len(set(abs(np.asarray(found.x)))) == len(set(abs(x.value).round(5))) < 8
+    assert len(set(abs(np.asarray(found.x)))) == len(set(abs(x.value).round(5))) == 8
 
 
 @pytest.mark.parametrize("radius", [0.0, 1.5, 100.0])

@@ -92,7 +92,9 @@ def test_the_maps_use_the_modulus():
         penalties.group_l2(1.0, [[0, 1], [2]]),
         penalties.l0_ball(3),
     ):
-        assert_allclose(penalty.prox(v, 0.8), v / abs(v) * penalty.prox(abs(v), 0.8), atol=1e-12)
+        assert_allclose(
+            penalty.prox(v, 0.8), v / abs(v) * np.asarray(penalty.prox(abs(v), 0.8)), atol=1e-12
+        )
         assert_allclose(penalty.value(v), penalty.value(abs(v)))
 
 
@@ -110,7 +112,8 @@ def test_scad_is_unbiased_and_completion_has_low_rank():
     )
     loss = losses.squared_distance(np.ma.array(matrix, mask=~seen))
     total = 20 * fit(cp.multiply(seen, x - matrix)) + 0.5 * cp.normNuc(x)
-    assert_solves(composite(loss, penalties.nuclear(0.5)), total, x)
+    cp.Problem(cp.Minimize(total)).solve(cp.SCS, eps=1e-9)
+    assert_allclose(jadmm.solve(composite(loss, penalties.nuclear(0.5))).x, x.value, atol=1e-4)
 
 
 def test_sweeps_and_derivatives():

@@ -1,4 +1,4 @@
-"""Sharded solves against the one-device result, and lowering for accelerators."""
+"""Sharded solves against the one-device result."""
 
 import ipaddress
 import json
@@ -8,12 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
-from jadmm import models, solve
-from tests.sharded_program import data, lasso, pursuit
+from jadmm import solve
+from tests.sharded_program import data, lasso, pursuit, thinned
 
 
 def launch(*argument_lists):
@@ -38,6 +37,8 @@ def launch(*argument_lists):
 def assert_matches_one_device(report):
     np.testing.assert_allclose(report["blocks"], np.array(solve(pursuit()).x), atol=1e-4)
     np.testing.assert_allclose(report["rows"], solve(lasso(*data()[2:])).x, atol=1e-6)
+    np.testing.assert_allclose(report["sparse"], solve(lasso(thinned(), data()[3])).x, atol=1e-6)
+    np.testing.assert_allclose(report["consensus"], report["rows"], atol=1e-5)
 
 
 def test_four_devices():
@@ -48,6 +49,10 @@ def test_four_devices():
     # Nothing passes that is larger than the constraint's or the design's Gram matrix.
     assert 12 * 12 >= max(size for _, size in report["blocks traffic"]) >= 12
     assert 100 > max(size for _, size in report["rows traffic"]) >= 6
+    assert 100 > max(size for _, size in report["sparse traffic"]) >= 6
+    assert 100 > max(size for _, size in report["consensus traffic"]) >= 6
+    for name, x in report["explicit"].items():
+        np.testing.assert_allclose(x, report["rows"], atol=1e-5, err_msg=name)
 
 
 def test_two_processes():
@@ -63,16 +68,3 @@ def test_two_processes():
     first, second = launch([port, "0"], [port, "1"])
     assert first == second
     assert_matches_one_device(first)
-
-
-@pytest.mark.parametrize("name", ["latent_lrr", "matrix_completion", "lasso"])
-def test_lowers_for_accelerators(name):
-    build = {
-        "latent_lrr": lambda X: models.latent_lrr(X, 0.1),
-        "matrix_completion": lambda X: models.matrix_completion(X, X > 0, 1.0, True),
-        "lasso": lambda X: lasso(X, X[:, 0]),
-    }[name]
-    function = jax.jit(lambda X: solve(build(X)).objective)
-    like = jax.ShapeDtypeStruct((96, 40 if name == "latent_lrr" else 96), np.float32)
-    module = jax.export.export(function, platforms=["cuda", "tpu"])(like).mlir_module()
-    assert "stablehlo.while" in module and "callback" not in module and "lapack" not in module

@@ -60,3 +60,21 @@ def test_a_solution_with_other_solver_memory_still_warm_starts(tmp_path):
         warm = jadmm.solve(lasso(0.1), SOLVER, init=init)
         assert warm.converged
         assert warm.iterations == 0
+
+
+@pytest.mark.parametrize("solver", [None, *in_full(jadmm.admm(), jadmm.svrg_admm())])
+def test_orbax_stores_the_solution_of_a_problem_with_no_terms(solver, tmp_path):
+    problem = jadmm.composite(losses.least_squares(*oracles.base()))
+    solution = jadmm.solve(problem, solver, key=jax.random.key(0))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", (problem, solution))
+        checkpointer.wait_until_finished()
+        problem, restored = checkpointer.restore(tmp_path / "run", (problem, solution))
+    assert jadmm.solve(problem, solver, init=restored, key=jax.random.key(0)).iterations == 0
+
+
+def test_an_exported_solve_is_serialised_with_its_solution():
+    exported = jax.export.export(jax.jit(jadmm.solve))(lasso(0.1))
+    found = jax.export.deserialize(exported.serialize()).call(lasso(0.2))
+    assert isinstance(found, jadmm.Solution) and found.converged
+    np.testing.assert_allclose(found.x, jadmm.solve(lasso(0.2)).x, atol=1e-6)

@@ -201,7 +201,7 @@ def _advance(
     for i, (shift, beta, step) in enumerate(zip(shifts, betas, state.units.steps, strict=True)):
         violation = abs(shift) / beta
         size = violation / jnp.sqrt(step)
-        if not problem.splits[i].penalty.entrywise:
+        if not step.ndim:
             violation = size = jnp.sqrt(vdot(violation, violation))
         slow = violation > 0.1 * memory.violation[i]
         share = ratio(size, jnp.max(size, initial=0))

@@ -16,7 +16,9 @@ from jadmm.algorithms.coupling import measured
 from jadmm.default import settings
 from jadmm.default.subproblems import reduce_residuals
 from jadmm.losses.base import remainder
+from jadmm.losses.linear import LinearModel
 from jadmm.losses.quadratics import Quadratic
+from jadmm.losses.several import Pooled
 from jadmm.operators.base import Identity, Operator
 from jadmm.operators.gram import Flat, Gram
 from jadmm.optimality.certificate import certificate_step
@@ -206,7 +208,7 @@ def _damped_hessian(problem: Composite, state: State) -> Gram:
     gram = loss.hessian(state.x)
     if loss.quadratic:
         return gram
-    if not isinstance(gram.weight, Operator):
+    if isinstance(loss, LinearModel | Pooled) and not isinstance(gram.weight, Operator):
         return gram.replace(weight=gram.weight + damping * loss.curvature().weight)  # type: ignore[operator]
     matrix = gram.matrix(state.x) + jnp.diag(damping * state.units.curvature.ravel())
     return Gram(Identity(), Flat(matrix))
