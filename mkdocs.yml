@@ -15,6 +15,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - gallery.md
   - choosing.md
   - catalogue.md
   - statuses.md

@@ -92,11 +92,10 @@ def _has_memory(term: Penalty | Term) -> bool:
     return type(penalty).init_memory is not Penalty.init_memory
 
 
-def _is_accumulating(state: optax.OptState) -> Any:
-    """Whether a `MultiSteps` left x where it was, so that λ must wait too."""
+def _accumulating(state: optax.OptState) -> list[Array]:
+    """For each `MultiSteps`, whether it left x where it was, so that λ must wait too."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, optax.MultiStepsState))
-    waits = [node.mini_step > 0 for node in nodes if isinstance(node, optax.MultiStepsState)]
-    return functools.reduce(jnp.logical_or, waits, False)
+    return [node.mini_step > 0 for node in nodes if isinstance(node, optax.MultiStepsState)]
 
 
 def _find(state: optax.OptState) -> ADMMState:
@@ -226,7 +225,9 @@ def as_optax(
             updates, own = _unpack(-gain * direction, updates), state.inner
         count = jnp.asarray(optax.safe_increment(state.count))
         new = ADMMState(count, multiplier, maps, beta, state.norm, peak, own)
-        return updates, where(_is_accumulating(own), state._replace(inner=own), new)
+        if waits := _accumulating(own):
+            new = where(jnp.any(jnp.stack(waits)), state._replace(inner=own), new)
+        return updates, new
 
     def structured(params: Tree, state: optax.OptState) -> Tree:
         if not jax.tree.leaves(params):

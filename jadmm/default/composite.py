@@ -20,7 +20,7 @@ from jadmm.default.newton.samples import Undecided, has_many_samples
 from jadmm.default.newton.successive import Successive, convexified
 from jadmm.default.primal_dual import PrimalDual, WatchedDenoising, is_on_graph
 from jadmm.default.proximal import Proximal
-from jadmm.default.regression.reduction import has_runs
+from jadmm.default.regression.reduction import has_runs, stored
 from jadmm.default.regression.solver import WorkingSets, applies
 from jadmm.default.switching import Switch, Watched
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
@@ -29,7 +29,9 @@ from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.gram import Gram
+from jadmm.operators.sparse import Sparse
 from jadmm.optimality.decrement import may_be_flat
+from jadmm.penalties.ranked import Slope
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Solver
 from jadmm.utils.programs import entries
@@ -83,6 +85,11 @@ def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
     convex = _majorized(problem)
     if is_tiny or joint_prox.order(convex) is None:
         return False
+    matrix = stored(problem.loss.design_operator)
+    if isinstance(matrix, Sparse) and problem.convex and not (is_sweep or has_runs(problem)):
+        is_light = matrix.by_row.values.size <= settings.CHEAP_NONZEROS
+        if is_light and settings.CHEAP_ORDER < columns <= settings.SPARSE_ASPECT * rows:
+            return False
     order = _newton(convex)[1] if problem.convex else columns
     if order > settings.CHEAP_ORDER:
         return True
@@ -178,8 +185,10 @@ def _methods(problem: Composite, has_copies: bool = False) -> tuple[Method, Meth
 
 def _first_order(problem: Composite) -> Method:
     if problem.loss.smooth and joint_prox.order(problem) is not None:
-        rule = "adaptive" if joint_prox.is_entrywise(problem) else "barzilai_borwein"
-        return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST)
+        is_ranked = any(isinstance(term.penalty, Slope) for term in problem.terms)
+        rule = "adaptive" if joint_prox.is_entrywise(problem) or is_ranked else "barzilai_borwein"
+        decade = settings.RANKED_DECADE if is_ranked else settings.DECADE
+        return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST, decade=decade)
     if sample_dual.applies(problem):
         return Method(sample_dual.SampleDual(), settings.MODELS, decade=settings.DUAL_DECADE)
     operators = [term.operator for term in problem.terms]

@@ -45,7 +45,8 @@ def linear_model(
     one_of("reduction", reduction, "mean", "sum")
     one_of("intercept", intercept, False, True)
     X, y, offset, rows, seen = _usable(X, y, offset, sample_weight)
-    origin = level = None
+    origin: Any = None
+    level: Any = None
     if intercept:
         X, origin = without_offset(X, sample_weight, rows, seen)
         if pointwise.of_residual:
@@ -92,7 +93,7 @@ def _usable(X: Any, y: Any, offset: Any, sample_weight: Any) -> tuple:
     Also returns the rows of X and the entries of y that no mask hides, each None if all.
     """
     (X, rows), (y, seen) = unmasked_rows("X", X), unmasked("y", y)
-    flags = [flag for flag in (rows, seen) if flag is not None]
+    flags: list[Any] = [flag for flag in (rows, seen) if flag is not None]
     if sample_weight is not None and is_concrete(sample_weight) and on_host(sample_weight):
         flags.append(as_numpy("sample_weight", sample_weight) != 0)
     for flag in flags:

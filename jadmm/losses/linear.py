@@ -70,8 +70,9 @@ class LinearModel(Loss):
 
     def shifted(self, prediction: Array) -> Array:
         """What ℓ compares with `y`."""
-        is_plain = self.offset is None or self.pointwise.of_residual
-        return prediction if is_plain else prediction + self.offset
+        if self.offset is None or self.pointwise.of_residual:
+            return prediction
+        return prediction + self.offset
 
     def _total(self, prediction: Array) -> Array:
         return jnp.sum(self.weight * self.pointwise.value(self.shifted(prediction), self.y))

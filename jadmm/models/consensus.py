@@ -56,7 +56,8 @@ def consensus(
     for index, (part, like) in enumerate(zip(parts, likes, strict=True)):
         if (like.shape, part.has_intercept) != (likes[0].shape, parts[0].has_intercept):
             raise ValueError(f"losses[{index}] differs from losses[0] in its x or its intercept")
-    parts, kinds = cast(parts, likes[0].dtype), {}
+    parts = cast(parts, likes[0].dtype)
+    kinds: dict[Any, list[Any]] = {}
     if parts[0].has_intercept:
         parts = [recentered(part, parts[0].centering) for part in parts]
     for part in _alike(parts):

@@ -12,6 +12,7 @@ from jadmm.utils.checks import finite
 from jadmm.utils.precision import FULL
 from jadmm.utils.pytree import Requirement, Shape, positive, static
 
+FEW_COLUMNS = 32
 SINGLE_SIZES = 2**18, 2**27  # From past a core's own cache, to a copy of half a gigabyte.
 
 
@@ -57,6 +58,10 @@ class Dense(Matrix):
 
     def adjoint(self, y: Array) -> Array:
         check_leading(f"the transpose of {self.name}", y, self.shape[:1])
+        if y.ndim == 2 and y.shape[1] <= FEW_COLUMNS and self.array.size >= SINGLE_SIZES[0]:
+            # Left to itself, XLA folds these small transposes into a product four times as slow.
+            barrier = jax.lax.optimization_barrier
+            return barrier(jnp.dot(barrier(y.T), self.array, precision=FULL)).T
         # With y on the left XLA reads the matrix in place; otherwise it copies a transpose.
         return jnp.moveaxis(jnp.tensordot(y, self.array, (0, 0), precision=FULL), -1, 0)
 

@@ -31,7 +31,7 @@ class KullbackLeibler(Penalty):
 
     @follows_input
     def prox(self, v: Array, step: ArrayLike) -> Array:
-        return _positive_root(v - step, step * self.y)
+        return _positive_root(v - step, self.y * step)
 
     def least_at(self) -> Array:
         return self.y

@@ -54,7 +54,7 @@ def composite(
                 f"got {type(term).__name__}"
             )
     shape = None if shape is None else as_shape(shape)
-    parts = {
+    parts: dict[str, Any] = {
         f"terms[{i}]": Term(t, Identity()) if isinstance(t, Penalty) else t
         for i, t in enumerate(terms)
     }
