@@ -164,16 +164,16 @@ class FusedModelCV(FusedModel):
         given = common.check_grid("alphas", self.alphas), common.check_grid("fusions", fusions)
         grids, parts = validation.plan(builds, given, folds, self.ratio, fit, "cv")
         found = [validation.evaluate(build, grids, parts, fit) for build in builds]
-        scores, status = (np.stack(table) for table in zip(*found, strict=True))
+        scores, status, separated = (np.stack(table) for table in zip(*found, strict=True))
+        self.alphas_, self.fusions_ = map(np.array, grids)
+        self.cv_losses_ = scores.mean(axis=0)
+        result = validation.CrossValidation(grids, self.cv_losses_, status, None, self.rule, False)
+        status = validation.bearing(status, separated, result)
         # A stall at the extra accuracy that small data gets is no failure.
         lenient = self.tol is None and fit.tol == common.SMALL_TOLERANCE
         failed = np.sum((status != Status.CONVERGED) & ~(lenient & (status == Status.STALLED)))
         if failed:
             common.warn(self, f"had {failed} of {status.size} fits to folds that did not converge.")
-
-        self.alphas_, self.fusions_ = map(np.array, grids)
-        self.cv_losses_ = scores.mean(axis=0)
-        result = validation.CrossValidation(grids, self.cv_losses_, status, None, self.rule, False)
         self.alpha_, self.fusion_ = result.weights
         return [validation.refitted(build, grids[0], result.weights, fit) for build in builds]
 

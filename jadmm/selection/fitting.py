@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems.base import Problem
+from jadmm.selection.separation import separates
 from jadmm.solution import ConvergenceWarning, Solution, Status
 from jadmm.solving.dispatch import fulfil
 from jadmm.solving.padding import padded_problem, trimmed
@@ -38,8 +39,15 @@ class Fitter(NamedTuple):
         options = self.solver, self.tol, self.max_iter, None, init, self.key
         return fulfil(make_request(problem, *options))
 
+    def stopped(self, problem: Problem, start: Solution) -> Solution:
+        """The start itself, for a problem that has no minimum beyond it."""
+        solution = self._replace(max_iter=0)(problem, start)
+        return solution.replace(status=jax.device_put(np.int32(Status.STALLED)))
+
     def advance(self, problem: Problem, start: Solution) -> tuple[Solution, Solution]:
         """Returns the start for the next problem, and this one's solution."""
+        if separates(problem, start.x, start.intercept):
+            return start, self.stopped(problem, start)
         solution = self(problem, start)
         return _next_start(start, warm_start(solution), solution.status), solution
 
@@ -94,7 +102,8 @@ def warn_of_failures(name: str, status: Any) -> None:
         tally = ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
         warnings.warn(
             f"{counts.sum()} of the {status.size} solves of {name} did not converge ({tally}). "
-            "Raise max_iter, loosen tol, or leave out the smallest weights.",
+            "Raise max_iter, loosen tol, or leave out the smallest weights, where a fit may have "
+            "no minimum.",
             ConvergenceWarning,
             stacklevel=3,
         )

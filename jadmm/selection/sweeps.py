@@ -18,6 +18,7 @@ from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
 from jadmm.selection.fitting import Build, Fitter, as_start
+from jadmm.selection.separation import may_separate, separates
 from jadmm.solution import Status
 from jadmm.solving import effort
 from jadmm.solving.padding import padded_problem
@@ -108,6 +109,11 @@ class _Walk:
     def advance(self, index: int) -> list[Fits]:
         """One step at this weight. Returns the fits that it completes, from this one on."""
         problem = self.problems.one(index)
+        if self.taken == 0 and may_separate(problem):
+            start = as_start(problem, self.solutions[1], None)
+            if separates(problem, start.x, start.intercept):
+                found = jax.device_get(self.fit.stopped(problem, start))
+                return [Fits(*(getattr(found, name) for name in Fits._fields))]
         state = self.state = self.stepper.planned(problem, self.state)
         is_lost = has_given_up(state) or not np.isfinite(state.dual_residual)
         if is_lost or self.taken >= self.most:

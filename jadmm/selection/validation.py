@@ -16,6 +16,7 @@ from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.folds import Fold, linear_loss, make_folds
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
+from jadmm.selection.separation import may_separate
 from jadmm.solution import Solution, Status
 from jadmm.solving.entry import portable
 from jadmm.state import Solver
@@ -131,8 +132,9 @@ def cross_validate(
         raise ValueError(f"max_bytes must be at least 0, got {max_bytes!r}")
     fit = Fitter(solver, tol, max_iter, key)
     axes, parts = plan([build], grids or (30,), folds, ratio, fit)
-    scores, status = evaluate(build, axes, parts, fit, score, max_bytes, progress)
+    scores, status, separated = evaluate(build, axes, parts, fit, score, max_bytes, progress)
     result = CrossValidation(axes, scores, status, None, rule, bool(maximize))
+    status = bearing(status, separated, result)
     if refit:
         solution = refitted(build, axes[0], result.weights, fit)
         result, status = result.replace(solution=solution), np.append(status, solution.status)
@@ -177,16 +179,34 @@ def evaluate(
     score: Any = None,
     max_bytes: float = 0,
     progress: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The score and the status of every fit. One that failed outright scores NaN."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each fit's score, NaN if it failed outright; its status; and whether it separates classes."""
     shape = (*map(len, grids), len(folds))
     scores, status = np.full(shape, np.nan), np.zeros(shape, np.int32)
-    scorer = _scorer(linear_loss(build(*(grid[0] for grid in grids))), score)
+    problem, separated = build(*(grid[0] for grid in grids)), np.zeros(shape, bool)
+    scorer = _scorer(loss := linear_loss(problem), score)
     for index, predicted, code in lanes.predictions(build, grids, folds, fit, max_bytes, progress):
         status[index] = code
         if code <= Status.STALLED:
             scores[index] = scorer(predicted, folds[index[-1]].test)
-    return scores, status
+            if code != Status.CONVERGED and may_separate(problem):
+                separated[index] = _is_separated(loss, predicted, folds[index[-1]])
+    return scores, status, separated
+
+
+def _is_separated(loss: LinearModel, predicted: np.ndarray, fold: Fold) -> bool:
+    labels = np.sign(predicted) if loss.pointwise.binary else predicted.argmax(axis=1)
+    weight = np.broadcast_to(loss.weight, loss.y.shape).reshape(len(labels), -1).max(axis=1)
+    return bool(np.all((labels == loss.targets())[fold.counts(len(labels)) * weight > 0]))
+
+
+def bearing(status: np.ndarray, separated: np.ndarray, result: CrossValidation) -> np.ndarray:
+    """The statuses to warn of. A fit that separates the classes matters only if it is chosen."""
+    if not separated.any():
+        return status
+    matters = ~separated
+    matters[..., *result.index, :] = True
+    return np.where(matters, status, Status.CONVERGED.value)
 
 
 def refitted(build: Build, grid: np.ndarray, weights: Sequence[float], fit: Fitter) -> Solution:

@@ -207,3 +207,22 @@ def test_history_figure():
     assert gap.get_yscale() == "log"
     np.testing.assert_array_equal(gap.lines[1].get_xydata(), [[5, 3], [10, 2], [15, 1]])
     assert len(plotting.plot_history(history, "beta").lines) == 4
+
+
+def test_a_sweep_stops_where_the_classes_separate_and_warns_only_if_that_is_chosen():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(100, 30))
+    labels = design[:, :3].sum(axis=1) + 0.5 * rng.normal(size=100) > 0
+    loss, weights = losses.logistic(design, labels, intercept=True), [0.12, 0.01, 1e-3, 1e-4]
+
+    def build(weight):
+        return jadmm.composite(loss, penalties.mcp(weight))
+
+    with pytest.warns(jadmm.ConvergenceWarning, match="no minimum"):
+        found = jadmm.path(build, weights)
+    assert np.array_equal(design @ np.asarray(found.x[-1]) + float(found.intercept[-1]) > 0, labels)
+    assert (found.status[-1], found.iterations[-1]) == (jadmm.Status.STALLED, 0)
+    result = jadmm.cross_validate(build, weights, max_bytes=0)
+    assert result.weights == (0.12,) and result.status[-1].all()
+    with pytest.warns(jadmm.ConvergenceWarning):
+        jadmm.cross_validate(build, weights[2:], max_bytes=0, tol=1e-12, max_iter=200)

@@ -1,0 +1,44 @@
+"""Fits that separate the classes under a penalty that has levelled off.
+
+The objective then falls for ever along x, so a sweep stops solving and repeats that point.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm.losses.classes import Softmax
+from jadmm.losses.linear import LinearModel
+from jadmm.losses.pointwise import Logistic, Sigmoid
+from jadmm.problems import Composite
+from jadmm.solving.padding import padded_problem
+from jadmm.utils.programs import Program, is_eager
+
+
+def may_separate(problem: Any) -> bool:
+    """Whether the loss only nears its infimum, and the terms may be bounded."""
+    if type(problem) is not Composite or not isinstance(problem.loss, LinearModel):
+        return False
+    is_concave = bool(problem.terms) and not any(term.penalty.convex for term in problem.terms)
+    return is_concave and type(problem.loss.pointwise) in (Logistic, Sigmoid, Softmax)
+
+
+def separates(problem: Any, x: Any, intercept: Any) -> bool:
+    """Whether that is known now of this point."""
+    if not may_separate(problem) or not is_eager((problem, x, intercept)):
+        return False
+    return bool(np.asarray(_separates(padded_problem(problem), x, intercept)))
+
+
+@Program
+def _separates(problem: Any, x: Array, intercept: Array | None) -> Array:
+    loss, variable = problem.loss, problem.pack(x, intercept)
+    t = loss.design.apply(variable)
+    if loss.pointwise.binary:
+        is_right = loss.y * t > 0
+    else:
+        is_right = (loss.y == 1) == (t == jnp.max(t, axis=1, keepdims=True))
+    is_level = problem.penalty(2 * variable) == problem.penalty(variable)
+    return jnp.all(is_right | (loss.weight == 0)) & is_level
