@@ -34,6 +34,15 @@ def plot_history(
         optimum: If given, the objective is drawn as its gap to this value, on a log scale.
         label: A name for the legend, to compare runs on the same axes.
         ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    >>> import jadmm
+    >>> loss = jadmm.losses.least_squares([[1.0], [2.0]], [1.0, 3.0])
+    >>> def lasso(w):
+    ...     return jadmm.composite(loss, jadmm.penalties.l1(w))
+    >>> ax = plot_history(jadmm.trace(lasso(0.5), jadmm.admm(), 10))
     """
     one_of("quantity", quantity, "residuals", "objective", "beta")
     history = result.history if isinstance(result, Solution) else result
@@ -61,7 +70,21 @@ def plot_history(
 
 
 def plot_path(result: Path, *, ax: Axes | None = None) -> Axes:
-    """Draws each entry of x that is ever nonzero against the weight (the first, of several)."""
+    """Draws each entry of x that is ever nonzero against the weight (the first, of several).
+
+    Args:
+        result: From `path`.
+        ax: The axes to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    >>> import jadmm
+    >>> loss = jadmm.losses.least_squares([[1.0], [2.0]], [1.0, 3.0])
+    >>> def lasso(w):
+    ...     return jadmm.composite(loss, jadmm.penalties.l1(w))
+    >>> ax = plot_path(jadmm.path(lasso, [1.0, 0.5]))
+    """
     count = len(result.weights)
     weights = np.asarray(result.weights).reshape(count, -1)[:, 0]
     x = np.hstack([np.asarray(leaf).reshape(count, -1) for leaf in jax.tree.leaves(result.x)])
@@ -74,8 +97,21 @@ def plot_path(result: Path, *, ax: Axes | None = None) -> Axes:
 def plot_cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """Draws the mean score and marks the chosen weights.
 
-    One weight gives a curve with standard errors, and two give a heat map. Any further weights
-    are held at their chosen values.
+    One weight gives a curve with standard errors, and two give a heat map. Any further weights are
+    held at their chosen values.
+
+    Args:
+        result: From `cross_validate`.
+        ax: The axes to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    >>> import jadmm
+    >>> loss = jadmm.losses.least_squares([[1.0], [2.0]], [1.0, 3.0])
+    >>> def lasso(w):
+    ...     return jadmm.composite(loss, jadmm.penalties.l1(w))
+    >>> ax = plot_cross_validation(jadmm.cross_validate(lasso, [1.0, 0.5], folds=2, max_bytes=0))
     """
     ax, index = _axes(ax), result.index
     if len(result.grids) == 1:

@@ -48,10 +48,27 @@ def relative_step(tol: ArrayLike = 1e-3) -> Rule:
 
     From Xiu, Liu, Li and Kong, "Alternating direction method of multipliers for nonconvex fused
     regression problems". It fires far from the solution when β is large.
+
+    Args:
+        tol: The relative step.
+
+    Returns:
+        The rule, for the `stop` of `solve`.
+
+    >>> rule = relative_step(1e-4)
     """
     return checked(RelativeStep(as_float("tol", tol)))
 
 
 def relative_objective(tol: ArrayLike = 1e-5) -> Rule:
-    """Stops when a step changes the objective by less than tol times its size."""
+    """Stops when a step changes the objective by less than tol times its size.
+
+    Args:
+        tol: The relative change.
+
+    Returns:
+        The rule, for the `stop` of `solve`.
+
+    >>> rule = relative_objective(1e-6)
+    """
     return checked(RelativeObjective(as_float("tol", tol)))

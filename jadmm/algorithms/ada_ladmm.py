@@ -26,6 +26,16 @@ def ada_ladmm(
     Algorithm 2 of Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of
     multipliers for non-convex compositely regularized optimization problems". `beta` is the first
     one tried; see `wrappers.line_search` and `ladmm` for the rest.
+
+    Args:
+        beta: The first β to try.
+        rule: As for `wrappers.line_search`, and so are `factor` and `sigma`.
+        delta: As for `ladmm`, and so is `lipschitz`.
+
+    Returns:
+        The solver.
+
+    >>> solver = ada_ladmm(0.1, factor=1.5)
     """
     inner = ladmm(beta, delta=delta, lipschitz=lipschitz)
     return line_search(inner, rule=rule, factor=factor, sigma=sigma)

@@ -92,6 +92,9 @@ def admm(
         linear_solver: "auto", "diagonal", "banded", "spectral" (DCT or FFT), "dense" (Cholesky),
             "woodbury" (for a wide X) or "cg".
 
+    Returns:
+        The solver.
+
     >>> from jadmm import composite, losses, penalties, solve
     >>> problem = composite(losses.squared_distance([3.0, 0.5]), penalties.l1(1.0))
     >>> print(solve(problem, admm(beta=1.0, relaxation=1.6)).x.round(4))

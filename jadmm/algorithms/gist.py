@@ -209,6 +209,9 @@ def gist(
         sigma: The share of the predicted decrease that a step must achieve.
         equilibrate: Whether to give each entry a step of its own, if the terms are entrywise.
 
+    Returns:
+        The solver.
+
     >>> from jadmm import composite, losses, operators, penalties, solve
     >>> tv = penalties.l1(1.0) @ operators.difference(4)
     >>> print(solve(composite(losses.squared_distance([0.0, 1.0, 5.0, 6.0]), tv), gist()).x)

@@ -144,6 +144,9 @@ def inexact_admm(
             compiles anew, so build it once.
         steps: The most steps of the optimiser in one x-update.
 
+    Returns:
+        The solver.
+
     >>> solver = inexact_admm(optimizer=optax.adam(1e-2), steps=20)
     """
     if not isinstance(optimizer, optax.GradientTransformation | None):

@@ -32,9 +32,20 @@ def la_admm(
     """LA-ADMM: `restarts(stages(ladmm()))`, or `stages(ladmm())` if not `restart`.
 
     Algorithms 5 and 2 of Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter: faster
-    convergence with new adaptive penalization". `beta` is the first stage's; see
-    `wrappers.stages`, `wrappers.restarts` and `ladmm` for the rest, and `la_admm_parameters` for
-    the values of Theorem 2.
+    convergence with new adaptive penalization". See `la_admm_parameters` for the values of Theorem
+    2.
+
+    Args:
+        beta: The first stage's β.
+        length: As for `wrappers.stages`, and so are `count` and `factor`.
+        restart: Whether to repeat the stages, each time longer.
+        sharpness: As for `wrappers.restarts`.
+        linearize_constraint: As for `ladmm`, and so is `keep`.
+
+    Returns:
+        The solver.
+
+    >>> solver = la_admm(1.0, length=100, count=8)
     """
     inner = ladmm(beta, linearize_constraint=linearize_constraint, keep=keep)
     solver = stages(inner, length=length, count=count, factor=factor)
@@ -59,6 +70,9 @@ def la_admm_parameters(
         operator_norm: ‖A‖, for the stacked operators.
         sharpness: θ in the local error bound dist(x, solutions) <= c·gap^θ; 1 if polyhedral.
         error_bound: c.
+
+    Returns:
+        A dict of keyword arguments.
 
     >>> found = la_admm_parameters(gap=1.0, accuracy=1e-3, subgradient_bound=1.0, operator_norm=2.0)
     >>> print(found["beta"], found["count"], found["length"])

@@ -81,6 +81,9 @@ def ladmap(beta: Any = None, *, relaxation: ArrayLike = 1.0) -> Solver:
         beta: As for `ladmpsap`.
         relaxation: α, in (0, 2).
 
+    Returns:
+        The solver.
+
     >>> solver = ladmap(relaxation=1.6)
     """
     solver = LADMAP(as_beta(beta), as_float("relaxation", relaxation))

@@ -225,6 +225,9 @@ def ladmm(
             x-update. By default the first such constraint, so that every iterate meets it.
         linear_solver: As for `admm`.
 
+    Returns:
+        The solver.
+
     >>> from jadmm import composite, losses, penalties, solve
     >>> problem = composite(losses.logistic([[1.0], [-1.0]], [1, 0]), penalties.l1(0.25))
     >>> print(solve(problem, ladmm(metric="bound")).x.round(3))

@@ -81,6 +81,9 @@ def ladmpsap(beta: Any = None, *, eta: ArrayLike | None = None) -> Solver:
             steers it, and uneven columns under an entrywise penalty get an η each.
         eta: Each block's η, in place of 1.02 times the theorems' bound.
 
+    Returns:
+        The solver.
+
     >>> from jadmm import wrappers
     >>> solver = wrappers.adaptive_penalty(ladmpsap(0.1), 10.0, threshold=1e-4)
     """
@@ -110,6 +113,15 @@ def ladmpsap_rule(feasibility: ArrayLike = 1e-3, stationarity: ArrayLike = 1e-4)
 
     It fires when ‖Σ Aᵢ xᵢ − b‖ < ε₁‖b‖ and β maxᵢ √ηᵢ‖Δxᵢ‖ < ε₂‖b‖, their (21) and (22), or (39)
     and (40) if a block has a smooth part. Where b is zero, the problem's own scale stands for ‖b‖.
+
+    Args:
+        feasibility: ε₁.
+        stationarity: ε₂.
+
+    Returns:
+        The rule.
+
+    >>> rule = ladmpsap_rule(1e-4, 1e-5)
     """
     return checked(
         PaperRule(as_float("feasibility", feasibility), as_float("stationarity", stationarity))

@@ -16,6 +16,15 @@ def default_solver(problem: Problem) -> Solver:
     """The solver that `solve` uses when it is given none.
 
     The choice depends on shapes and kinds alone, never on values, so it compiles once.
+
+    Args:
+        problem: A composite or a separable problem.
+
+    Returns:
+        The solver.
+
+    >>> from jadmm import composite, losses
+    >>> solver = default_solver(composite(losses.squared_distance([1.0, 2.0])))
     """
     return default_for(problem, 0.0)
 

@@ -60,9 +60,19 @@ def logistic(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """log(1 + exp(−y t)). Of the two labels in y, the larger counts as 1 and the smaller as −1.
+    """log(1 + exp(−y t)).
 
-    See `least_squares` for the arguments.
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: Two labels, of which the larger counts as 1 and the smaller as −1.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(logistic([[1.0], [2.0]], [0, 1]).value(jnp.zeros(1)).round(4))
+    0.6931
     """
     return linear_model(pointwise.Logistic(), X, y, sample_weight, intercept, reduction, offset)
 
@@ -76,7 +86,20 @@ def sigmoid(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """1/(1 + exp(y t)), a bounded nonconvex loss. Labels as in `logistic`."""
+    """1/(1 + exp(y t)), a bounded nonconvex loss.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: Two labels, of which the larger counts as 1 and the smaller as −1.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(sigmoid([[1.0], [2.0]], [0, 1]).value(jnp.zeros(1)).round(4))
+    0.5
+    """
     return linear_model(pointwise.Sigmoid(), X, y, sample_weight, intercept, reduction, offset)
 
 
@@ -89,7 +112,20 @@ def hinge(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """max(1 − y t, 0), the support vector machine's loss. Labels as in `logistic`."""
+    """max(1 − y t, 0), the support vector machine's loss.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: Two labels, of which the larger counts as 1 and the smaller as −1.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(hinge([[1.0], [2.0]], [0, 1]).value(jnp.zeros(1)).round(4))
+    1.0
+    """
     return linear_model(pointwise.Hinge(), X, y, sample_weight, intercept, reduction, offset)
 
 
@@ -102,7 +138,20 @@ def squared_hinge(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """max(1 − y t, 0)². Labels as in `logistic`."""
+    """max(1 − y t, 0)².
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: Two labels, of which the larger counts as 1 and the smaller as −1.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(squared_hinge([[1.0], [2.0]], [0, 1]).value(jnp.zeros(1)).round(4))
+    1.0
+    """
     return linear_model(pointwise.SquaredHinge(), X, y, sample_weight, intercept, reduction, offset)
 
 
@@ -115,7 +164,20 @@ def absolute(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """|t − y|. See `least_squares` for the arguments."""
+    """|t − y|.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: The targets.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(absolute([[1.0]], [3.0]).value(jnp.zeros(1)))
+    3.0
+    """
     kind = pointwise.EpsilonInsensitive(as_float("epsilon", 0.0))
     return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
@@ -130,7 +192,21 @@ def epsilon_insensitive(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """max(|t − y| − epsilon, 0). See `least_squares` for the other arguments."""
+    """max(|t − y| − epsilon, 0).
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: The targets.
+        epsilon: The size of an error that costs nothing.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(epsilon_insensitive([[1.0]], [3.0], epsilon=1).value(jnp.zeros(1)))
+    2.0
+    """
     kind = pointwise.EpsilonInsensitive(_number("epsilon", epsilon))
     return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
@@ -145,7 +221,21 @@ def huber(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """½(t − y)² up to |t − y| = delta, then linear. See `least_squares` for the others."""
+    """½(t − y)² up to |t − y| = delta, then linear.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: The targets.
+        delta: The size of an error from which the loss is linear.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(huber([[1.0]], [3.0]).value(jnp.zeros(1)))
+    2.5
+    """
     kind = pointwise.Huber(_number("delta", delta))
     return linear_model(kind, X, y, sample_weight, intercept, reduction, offset)
 
@@ -159,7 +249,20 @@ def poisson(
     reduction: str = "mean",
     offset: Any = None,
 ) -> Loss:
-    """exp(t) − y t, for counts y >= 0. See `least_squares` for the arguments."""
+    """exp(t) − y t, for counts y >= 0.
+
+    Args:
+        X: As for `least_squares`, and so are `sample_weight`, `intercept`, `reduction` and
+            `offset`.
+        y: The counts.
+
+    Returns:
+        The loss.
+
+    >>> import jax.numpy as jnp
+    >>> print(poisson([[1.0]], [3.0]).grad(jnp.zeros(1)))
+    [-2.]
+    """
     return linear_model(pointwise.Poisson(), X, y, sample_weight, intercept, reduction, offset)
 
 

@@ -55,6 +55,9 @@ def from_function(f: Callable[[Tree], Array], x0: Tree, *, convex: bool = False)
         x0: The default start, an array or a pytree of arrays. Its dtype is the problem's.
         convex: True promises that f is convex, which lets `solve` use second derivatives.
 
+    Returns:
+        The loss.
+
     >>> loss = from_function(lambda p: jnp.sum((p["w"] - 1) ** 2), {"w": jnp.zeros(3)})
     >>> print(loss.value(loss.start()))
     3.0

@@ -62,6 +62,13 @@ class Quadratic(Loss):
 def squared_distance(y: Any, *, sample_weight: Any = None) -> Loss:
     """½ Σ (x − y)², for denoising an array of any shape; optionally with a weight for each entry.
 
+    Args:
+        y: The data, real or complex. An entry that a masked array hides has weight zero.
+        sample_weight: A nonnegative weight for each entry, or for each row.
+
+    Returns:
+        The loss.
+
     >>> print(squared_distance([3.0, 4.0]).value(jnp.zeros(2)))
     12.5
     """
@@ -92,6 +99,9 @@ def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
         c: The linear term, shaped as x.
         convex: Whether Q is positive semidefinite. By default a concrete dense Q of up to 2048
             rows is tested, and any other is taken to be.
+
+    Returns:
+        The loss.
 
     >>> print(quadratic([[2.0]], [-1.0]).value(jnp.ones(1)))
     0.0

@@ -63,6 +63,9 @@ def per_sample(
         reduction: "mean" (weighted, if there are weights) or "sum" over the samples.
         convex: True promises that f is convex in x.
 
+    Returns:
+        The loss.
+
     >>> def error(params, sample):
     ...     features, target = sample
     ...     return (features @ params["w"] - target) ** 2

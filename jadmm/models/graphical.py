@@ -136,8 +136,13 @@ def _by_entry(name: str, weight: ArrayLike, like: Array) -> Array:
 def feature_graph(X: Any, weight: ArrayLike, *, tol: Any = None) -> np.ndarray:
     """The edges that the graphical lasso selects on the correlation matrix of X's columns.
 
-    X may be sparse. A constant column has no edge. The number of edges depends on the data, so
-    this cannot run under `jit`.
+    X may be sparse. A constant column has no edge. The number of edges depends on the data, so this
+    cannot run under `jit`.
+
+    Args:
+        X: The data, with a row for each sample.
+        weight: That of the graphical lasso. A larger one gives fewer edges.
+        tol: As for `solve`.
 
     Returns:
         An array of shape (edges, 2) with i < j in each row, sorted, for `operators.graph`.

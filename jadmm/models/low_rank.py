@@ -22,6 +22,16 @@ def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
     """Latent low-rank representation: ‖Z‖* + ‖L‖* + weight·‖E‖₁ with X = X Z + L X + E.
 
     The columns of X are the samples. The blocks are (Z, L, E).
+
+    Args:
+        X: The data.
+        weight: That of the errors.
+
+    Returns:
+        The separable problem.
+
+    >>> latent_lrr(jnp.ones((3, 4)), 0.1).count
+    3
     """
     X = as_matrix("X", X)
     error = block(l1(as_weight("weight", weight, X)), identity())
@@ -32,6 +42,16 @@ def low_rank_representation(X: Any, weight: ArrayLike) -> Separable:
     """‖Z‖* + weight·‖E‖₂,₁ with X = X Z + E, where ‖E‖₂,₁ sums the norms of the columns.
 
     The columns of X are the samples. The blocks are (Z, E).
+
+    Args:
+        X: The data.
+        weight: That of the errors.
+
+    Returns:
+        The separable problem.
+
+    >>> low_rank_representation(jnp.ones((3, 4)), 0.1).count
+    2
     """
     X = as_matrix("X", X)
     error = block(l21(as_weight("weight", weight, X)), identity())
@@ -47,6 +67,9 @@ def robust_pca(
         M: The data.
         weight: By default 1/√max(rows, columns).
         mu: Allows dense noise: M = L + S + N at a further cost ‖N‖²/(2·mu), with N a third block.
+
+    Returns:
+        The separable problem.
 
     >>> from jadmm import solve
     >>> M = jnp.ones((8, 8)).at[0, 0].add(5.0)
@@ -66,6 +89,16 @@ def robust_regression(X: Any, Y: Any, weight: ArrayLike) -> Separable:
     """weight·‖W‖* + ‖E‖₁ with Y = X W + E: many responses, few factors, and outliers.
 
     The rows of X, which may be sparse, and of Y are the samples. The blocks are (W, E).
+
+    Args:
+        X: The design.
+        Y: A column for each response.
+        weight: That of the nuclear norm.
+
+    Returns:
+        The separable problem.
+
+    >>> problem = robust_regression(jnp.ones((5, 3)), jnp.ones((5, 4)), 1.0)
     """
     design, Y = as_operator(X, name="X"), as_matrix("Y", Y)
     rows = (getattr(design, "shape", None) or Y.shape)[0]
@@ -88,6 +121,12 @@ def matrix_completion(
         mask: A boolean array that marks the entries seen.
         mu: About the spectral norm of the noise on those entries.
         nonnegative: Whether to require X >= 0.
+
+    Returns:
+        The separable problem.
+
+    >>> observed = jnp.array([[1.0, 2.0], [2.0, jnp.nan]])
+    >>> problem = matrix_completion(observed, ~jnp.isnan(observed), 0.01)
     """
     observed, seen = unmasked("observed", observed)
     observed = as_matrix("observed", observed, check=False)

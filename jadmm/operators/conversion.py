@@ -70,17 +70,47 @@ def filled_in(name: str, matrix: Any) -> Any:
 
 
 def identity(shape: int | Shape | None = None) -> Operator:
-    """x ↦ x. Only `stack` may need to be told the shape."""
+    """x ↦ x. Only `stack` may need to be told the shape.
+
+    Args:
+        shape: The input's shape, if it is to be fixed.
+
+    Returns:
+        The operator.
+
+    >>> print(identity() @ [1.0, 2.0])
+    [1. 2.]
+    """
     return Identity(None if shape is None else as_shape(shape))
 
 
 def left(A: Any) -> Operator:
-    """X ↦ A X."""
+    """X ↦ A X.
+
+    Args:
+        A: A dense or sparse matrix.
+
+    Returns:
+        The operator.
+
+    >>> print(left([[1.0, 2.0]]) @ [[3.0], [4.0]])
+    [[11.]]
+    """
     return as_operator(A, name="A")
 
 
 def right(A: Any) -> Operator:
-    """X ↦ X A."""
+    """X ↦ X A.
+
+    Args:
+        A: A real dense or sparse matrix.
+
+    Returns:
+        The operator.
+
+    >>> print(right([[3.0], [4.0]]) @ [[1.0, 2.0]])
+    [[11.]]
+    """
     factor = as_operator(A, name="A")
     if factor.is_complex:
         raise TypeError(
@@ -92,7 +122,12 @@ def right(A: Any) -> Operator:
 def adjoint_error(operator: Operator, shape: Shape | None = None) -> Array:
     """|⟨F x, y⟩ − ⟨x, Fᵀ y⟩| for pseudo-random x and y, relative: rounding error if Fᵀ is right.
 
-    `shape` is the input's, for an operator that takes many.
+    Args:
+        operator: F.
+        shape: The input's shape, for an operator that takes many.
+
+    Returns:
+        The relative error.
 
     >>> bool(adjoint_error(right([[1.0, 2.0]]), (3, 1)) < 1e-6)
     True

@@ -222,6 +222,9 @@ def difference(p: int, order: int = 1, *, points: Any = None) -> Operator:
             D⁽ᵏ⁺¹⁾ = D⁽¹⁾ diag(k/(tᵢ₊ₖ − tᵢ)) D⁽ᵏ⁾, as in Tibshirani, "Adaptive piecewise polynomial
             estimation via trend filtering". Dates and durations count in units of their mean gap.
 
+    Returns:
+        The operator.
+
     >>> print(difference(4) @ [1.0, 4.0, 9.0, 16.0])
     [3. 5. 7.]
     >>> print(difference(3, 2, points=[0, 1, 3]) @ [0.0, 1.0, 9.0])
@@ -255,6 +258,13 @@ def gradient(shape: Shape, *, periodic: bool = False) -> Operator:
     Differences past the border are zero, or wrap around if `periodic`. Trailing axes of the input,
     such as colour, are left alone. `l21(w) @ gradient(shape)` is isotropic total variation.
 
+    Args:
+        shape: The grid's shape.
+        periodic: Whether the grid wraps around.
+
+    Returns:
+        The operator.
+
     >>> (gradient((3, 4)) @ np.ones((3, 4))).shape
     (2, 3, 4)
     """
@@ -266,6 +276,14 @@ def gradient(shape: Shape, *, periodic: bool = False) -> Operator:
 
 def graph(edges: Any, p: int, *, weights: Any = None) -> Operator:
     """x[i] − x[j] for each row (i, j) of `edges`, times the edge's weight if given.
+
+    Args:
+        edges: Pairs of nodes, counted from zero.
+        p: The number of nodes.
+        weights: A number, or one for each edge.
+
+    Returns:
+        The operator.
 
     >>> print(graph([(0, 1), (0, 2)], 3, weights=[1.0, 2.0]) @ [5.0, 3.0, 1.0])
     [2. 8.]

@@ -52,9 +52,16 @@ class Convolution(Operator):
 def convolution(kernel: Any, shape: Shape, *, mode: str = "reflect") -> Operator:
     """Convolution of an array of this shape with `kernel`, as `scipy.ndimage.convolve`.
 
-    `mode` extends the array past its border: "reflect", "wrap" or "constant" (zeros). Beside
-    `gradient`, the x-update is a DCT for "reflect" with a symmetric kernel, and an FFT for "wrap"
-    with a periodic gradient; other pairs use conjugate gradients.
+    Beside `gradient`, the x-update is a DCT for "reflect" with a symmetric kernel, and an FFT for
+    "wrap" with a periodic gradient; other pairs use conjugate gradients.
+
+    Args:
+        kernel: An array with as many axes as `shape`, centred on its middle entry.
+        shape: The input's shape.
+        mode: How the input goes on past its border: "reflect", "wrap" or "constant" (zeros).
+
+    Returns:
+        The operator.
 
     >>> print((convolution([0.25, 0.5, 0.25], (4,)) @ [4.0, 4.0, 8.0, 8.0]).round(6))
     [4. 5. 7. 8.]

@@ -80,6 +80,13 @@ class Mask(Selection):
 def select(indices: Any, p: int) -> Operator:
     """x[indices] for an x of p entries. An index may repeat.
 
+    Args:
+        indices: Positions on the first axis, counted from zero.
+        p: The length of that axis.
+
+    Returns:
+        The operator.
+
     >>> print(select([2, 0, 2], 3) @ [1.0, 2.0, 3.0])
     [3. 1. 3.]
     """
@@ -88,6 +95,12 @@ def select(indices: Any, p: int) -> Operator:
 
 def mask(keep: Any) -> Operator:
     """Sets x to zero wherever the boolean array `keep` is false, whatever x holds there.
+
+    Args:
+        keep: A boolean array, shaped as the leading axes of x.
+
+    Returns:
+        The operator.
 
     >>> print(mask([True, False]) @ [1.0, np.nan])
     [1. 0.]

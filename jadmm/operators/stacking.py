@@ -81,6 +81,12 @@ def common_basis(bases: list[Basis | None]) -> Basis | None:
 def stack(*operators: Any) -> Operator:
     """The block matrix [F₁; F₂; …], from operators or matrices given singly or as one list.
 
+    Args:
+        *operators: Real operators or matrices, of which at least one shows the input's shape.
+
+    Returns:
+        The operator.
+
     >>> from jadmm.operators import difference, identity
     >>> print(stack(difference(3), identity()) @ [1.0, 2.0, 4.0])
     [1. 2. 1. 2. 4.]

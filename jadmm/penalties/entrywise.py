@@ -65,6 +65,12 @@ class SquaredL2(Magnitude):
 def l1(w: ArrayLike) -> Penalty:
     """Σ w |x|, the lasso penalty. As with every weight, `w` is a number or one for each entry.
 
+    Args:
+        w: The weight: a number, or one for each entry.
+
+    Returns:
+        The penalty.
+
     >>> print(l1([1, 0, 2]).value([1, -2, 3]), l1([1, 0, 2]).prox([1, -2, 3], 1.0))
     7.0 [ 0. -2.  1.]
     """
@@ -73,6 +79,12 @@ def l1(w: ArrayLike) -> Penalty:
 
 def squared_l2(w: ArrayLike) -> Penalty:
     """Σ w x², the ridge penalty, with no factor ½.
+
+    Args:
+        w: The weight: a number, or one for each entry.
+
+    Returns:
+        The penalty.
 
     >>> print(squared_l2(0.5).value([3.0, 4.0]))
     12.5

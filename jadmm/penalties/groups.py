@@ -193,6 +193,13 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
 
     Indices run along the first axis. Entries in no group are not penalised.
 
+    Args:
+        w: The weight: a number, or one for each group.
+        groups: Lists of indices.
+
+    Returns:
+        The penalty.
+
     >>> print(group_l2(1.0, [[0, 1], [2]]).prox([3.0, 4.0, 0.5], 1.0))
     [2.4 3.2 0. ]
     """
@@ -217,6 +224,13 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
 
 def l21(w: ArrayLike, axis: int | tuple[int, ...] = 0) -> Penalty:
     """The sum of w times the Euclidean norms taken along `axis`: by default, of the columns.
+
+    Args:
+        w: The weight: a number, or one for each norm.
+        axis: The axis, or the axes, that each norm runs over.
+
+    Returns:
+        The penalty.
 
     >>> print(l21(1.0).value([[3.0, 0.0], [4.0, 1.0]]))
     6.0

@@ -244,6 +244,12 @@ def spectral(penalty: Any) -> Penalty:
     Inside a solver, a matrix with 96 or more rows and columns is thresholded by a partial SVD.
     `prox`, and so every test of convergence, uses the full one.
 
+    Args:
+        penalty: An entrywise penalty whose parameters are numbers.
+
+    Returns:
+        The penalty.
+
     >>> from jadmm.penalties import l0
     >>> print(spectral(l0(1.0)).value([[3.0, 0.0], [0.0, 0.0]]))
     1.0
@@ -260,6 +266,12 @@ def nuclear(w: ArrayLike) -> Penalty:
 
     An array of weights is convex if it never rises; a traced one is not assumed to be. It takes a
     full SVD in each step, whose derivatives need distinct singular values.
+
+    Args:
+        w: A number, or one for each singular value.
+
+    Returns:
+        The penalty.
 
     >>> print(nuclear(1.0).prox([[3.0, 0.0], [0.0, 0.5]], 1.0))
     [[2. 0.]
@@ -288,5 +300,12 @@ def nuclear_ball(r: ArrayLike) -> Penalty:
 
 
 def psd() -> Penalty:
-    """The constraint that a matrix is symmetric and positive semidefinite."""
+    """The constraint that a matrix is symmetric and positive semidefinite.
+
+    Returns:
+        The constraint.
+
+    >>> print(psd().prox([[-1.0]], 1.0))
+    [[0.]]
+    """
     return PSD()

@@ -189,6 +189,12 @@ class LogSum(Concave):
 def l0(w: ArrayLike) -> Penalty:
     """w for each nonzero entry.
 
+    Args:
+        w: The weight: a number, or one for each entry.
+
+    Returns:
+        The penalty.
+
     >>> print(l0(0.5).prox([0.9, 1.1], 1.0))
     [0.  1.1]
     """
@@ -196,7 +202,17 @@ def l0(w: ArrayLike) -> Penalty:
 
 
 def l_half(w: ArrayLike) -> Penalty:
-    """Σ w √|x|."""
+    """Σ w √|x|.
+
+    Args:
+        w: The weight: a number, or one for each entry.
+
+    Returns:
+        The penalty.
+
+    >>> print(l_half(1.0).value([4.0, -9.0]))
+    5.0
+    """
     return checked(LHalf(as_float("w", w)))
 
 
@@ -204,6 +220,13 @@ def scad(w: ArrayLike, a: ArrayLike = 3.7) -> Penalty:
     """The smoothly clipped absolute deviation: w|x| up to w, flat from a·w, quadratic between.
 
     Large entries are not shrunk. Needs a > 2.
+
+    Args:
+        w: The weight: a number, or one for each entry.
+        a: The larger it is, the nearer the penalty is to ℓ1.
+
+    Returns:
+        The penalty.
 
     >>> print(scad(1.0).prox([0.5, 1.5, 5.0], 1.0))
     [0.  0.5 5. ]
@@ -214,6 +237,13 @@ def scad(w: ArrayLike, a: ArrayLike = 3.7) -> Penalty:
 def mcp(w: ArrayLike, a: ArrayLike = 3.0) -> Penalty:
     """The minimax concave penalty: w|x| − x²/(2a) up to a·w, and flat from there.
 
+    Args:
+        w: The weight: a number, or one for each entry.
+        a: Positive. The larger it is, the nearer the penalty is to ℓ1.
+
+    Returns:
+        The penalty.
+
     >>> print(mcp(1.0).prox([3.4, 3.5], 4.0))
     [0.  3.5]
     """
@@ -221,10 +251,32 @@ def mcp(w: ArrayLike, a: ArrayLike = 3.0) -> Penalty:
 
 
 def capped_l1(w: ArrayLike, theta: ArrayLike) -> Penalty:
-    """Σ w min(|x|, theta)."""
+    """Σ w min(|x|, theta).
+
+    Args:
+        w: The weight: a number, or one for each entry.
+        theta: The size from which the penalty is level.
+
+    Returns:
+        The penalty.
+
+    >>> print(capped_l1(1.0, 2.0).value([1.0, 5.0]))
+    3.0
+    """
     return checked(CappedL1(as_float("w", w), as_float("theta", theta)))
 
 
 def log_sum(w: ArrayLike, theta: ArrayLike) -> Penalty:
-    """Σ w log(1 + |x|/theta)."""
+    """Σ w log(1 + |x|/theta).
+
+    Args:
+        w: The weight: a number, or one for each entry.
+        theta: The size below which the penalty is nearly linear.
+
+    Returns:
+        The penalty.
+
+    >>> print(log_sum(1.0, 1.0).value([1.0]).round(4))
+    0.6931
+    """
     return checked(LogSum(as_float("w", w), as_float("theta", theta)))

@@ -93,12 +93,26 @@ class Simplex(Constraint):
 
 
 def nonnegative() -> Penalty:
-    """The constraint x >= 0."""
+    """The constraint x >= 0.
+
+    Returns:
+        The constraint.
+
+    >>> print(nonnegative().prox([-1.0, 2.0], 1.0))
+    [0. 2.]
+    """
     return box(0.0, math.inf)
 
 
 def box(lo: ArrayLike, hi: ArrayLike) -> Penalty:
     """The constraint lo <= x <= hi. Bounds may be arrays, infinite, or equal.
+
+    Args:
+        lo: The lower bound: a number, or one for each entry.
+        hi: The upper bound, likewise.
+
+    Returns:
+        The constraint.
 
     >>> print(box(0, [1, 2]).prox([-1.0, 3.0], 1.0))
     [0. 2.]
@@ -114,6 +128,12 @@ def box(lo: ArrayLike, hi: ArrayLike) -> Penalty:
 
 def l2_ball(r: ArrayLike) -> Penalty:
     """The constraint ‖x‖₂ <= r.
+
+    Args:
+        r: The radius.
+
+    Returns:
+        The constraint.
 
     >>> print(l2_ball(1.0).prox([3.0, 4.0], 1.0))
     [0.6 0.8]
@@ -131,6 +151,9 @@ def as_radius(r: ArrayLike, name: str = "the radius r") -> Array:
 
 def simplex() -> Penalty:
     """The constraint that x >= 0 and its entries sum to one.
+
+    Returns:
+        The constraint.
 
     >>> print(simplex().prox([1.0, 0.5, -1.0], 1.0))
     [0.75 0.25 0.  ]

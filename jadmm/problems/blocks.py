@@ -171,6 +171,9 @@ def block(
         constraint: A set that x must lie in, such as `penalties.nonnegative()`.
         shape: The shape of x, needed only if neither b nor the operator shows it.
 
+    Returns:
+        The block, for `separable`.
+
     >>> from jadmm import penalties
     >>> sparse = block(penalties.l1(1.0), [[1.0, 2.0]], constraint=penalties.nonnegative())
     """

@@ -180,6 +180,9 @@ def separable(blocks: Iterable[Block], b: Any = 0.0, *, mesh: Mesh | None = None
             these, nested as each block's operators are.
         mesh: Devices to spread each stack over. With several processes, each passes the same data.
 
+    Returns:
+        The problem.
+
     >>> from jadmm import block, penalties, solve
     >>> cheap, dear = (block(penalties.l1(price), [[1.0]]) for price in (1.0, 2.0))
     >>> x, y = solve(separable([cheap, dear], [3.0])).x

@@ -42,6 +42,9 @@ def zeroing_weight(
         build: A function from one weight to a composite problem.
         solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
 
+    Returns:
+        The weight.
+
     >>> from jadmm import composite, losses, penalties
     >>> loss = losses.squared_distance([3.0, 0.5])
     >>> round(zeroing_weight(lambda w: composite(loss, penalties.l1(w))), 2)

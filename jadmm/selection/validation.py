@@ -126,6 +126,13 @@ def cross_validate(
 
     Returns:
         A `CrossValidation`, with one `ConvergenceWarning` if any fit did not converge.
+
+    >>> from jadmm import composite, losses, penalties
+    >>> loss = losses.least_squares([[1.0], [2.0], [3.0], [4.0]], [1.0, 2.0, 3.0, 4.0])
+    >>> def lasso(w):
+    ...     return composite(loss, penalties.l1(w))
+    >>> cross_validate(lasso, [1.0, 0.5], folds=2, max_bytes=0).weights
+    (0.5,)
     """
     one_of("rule", rule, *RULES)
     if not max_bytes >= 0:

@@ -52,6 +52,9 @@ def optimality(problem: Problem, solution: Any, *, intercept: Any = None) -> Opt
             best multipliers are found.
         intercept: The intercept that goes with a bare x.
 
+    Returns:
+        An `Optimality`.
+
     >>> from jadmm import composite, losses, penalties
     >>> problem = composite(losses.squared_distance([3.0, 0.5]), penalties.l1(1.0))
     >>> print(optimality(problem, [1.0, 0.0]).duality_gap.round(6))

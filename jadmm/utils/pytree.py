@@ -24,7 +24,19 @@ _COMPLEX = np.dtype(np.complex64), np.dtype(np.complex128)
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Marks a field of a `Pytree` as structure: hashable, and a new value compiles anew."""
+    """Marks a field of a `Pytree` as structure: hashable, and a new value compiles anew.
+
+    Args:
+        default: The field's default value, if it has one.
+
+    Returns:
+        A field of a dataclass.
+
+    >>> class Repeated(Pytree):
+    ...     times: int = static(default=2)
+    >>> jax.tree.leaves(Repeated())
+    []
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 

@@ -104,6 +104,14 @@ def anderson(solver: Solver, *, memory: int = 10, every: int = 1) -> Solver:
     An extrapolation that raises the fixed-point residual is undone, and that or a change of β
     clears the history. Where steps are cheap, `every=5` or so spreads the cost of the history.
 
+    Args:
+        solver: The solver to wrap.
+        memory: The number of stretches to keep.
+        every: The number of steps in each.
+
+    Returns:
+        The wrapped solver.
+
     >>> import jadmm
     >>> solver = anderson(jadmm.admm(), memory=5)
     """

@@ -56,9 +56,19 @@ class Average(Wrapper):
 def average(solver: Solver, *, weighting: str = "uniform") -> Solver:
     """Returns the average of the iterates, which the ergodic O(1/k) theorems are about.
 
-    The iterates themselves do not change. `weighting="inverse_beta"` weights step k by 1/βₖ, as
-    in Theorem 4 of Lin, Liu and Li. An average smooths noise, but is less sparse than the last
-    iterate and approaches a tight tolerance slowly.
+    The iterates themselves do not change. `weighting="inverse_beta"` weights step k by 1/βₖ, as in
+    Theorem 4 of Lin, Liu and Li. An average smooths noise, but is less sparse than the last iterate
+    and approaches a tight tolerance slowly.
+
+    Args:
+        solver: The solver to wrap.
+        weighting: "uniform" or "inverse_beta".
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm
+    >>> solver = average(jadmm.sadmm())
     """
     one_of("weighting", weighting, "uniform", "inverse_beta")
     return Average(inner_solver("average", solver, stochastic=True), weighting)

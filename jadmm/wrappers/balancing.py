@@ -157,6 +157,14 @@ def residual_balancing(solver: Solver, *, every: int = 10, threshold: ArrayLike 
     and later ones are longer. On a nonconvex problem β also doubles, and never falls again,
     whenever the residuals stop falling.
 
+    Args:
+        solver: The solver to wrap.
+        every: The first wait, in steps.
+        threshold: The least factor, up or down, by which β changes.
+
+    Returns:
+        The wrapped solver.
+
     >>> import jadmm
     >>> solver = residual_balancing(jadmm.admm(beta=1e-4))
     """
@@ -168,9 +176,18 @@ def residual_balancing(solver: Solver, *, every: int = 10, threshold: ArrayLike 
 def spectral(solver: Solver, *, every: int = 10, threshold: ArrayLike = 1.5) -> Solver:
     """Moves each term's β towards ‖Δλ‖/‖Δz‖, the secant curvature of its penalty.
 
-    This is the Barzilai-Borwein estimate, in its geometric-mean form, over the steps since the
-    last update. Unlike `residual_balancing` it also finds the ratios between the terms' β. The
-    arguments and the pacing are the same.
+    This is the Barzilai-Borwein estimate, in its geometric-mean form, over the steps since the last
+    update. Unlike `residual_balancing` it also finds the ratios between the terms' β.
+
+    Args:
+        solver: The solver to wrap.
+        every: As for `residual_balancing`, and so is `threshold`.
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm
+    >>> solver = spectral(jadmm.admm())
     """
     solver = steerable("spectral", solver)
     return checked(Spectral(solver, as_float("threshold", threshold), as_size("every", every)))

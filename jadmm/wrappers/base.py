@@ -163,7 +163,19 @@ def inner_solver(name: str, solver: Any, *, stochastic: bool = False) -> Solver:
 
 
 def steerable(name: str, solver: Any, *, stochastic: bool = False) -> Solver:
-    """Checks the first argument of a rule for β, and removes its fallback rule if it has one."""
+    """Checks the first argument of a rule for β, and removes its fallback rule if it has one.
+
+    Args:
+        name: What an error calls your wrapper.
+        solver: The solver that it was given.
+        stochastic: Whether it takes a stochastic one.
+
+    Returns:
+        The solver, with nothing else steering its β.
+
+    >>> import jadmm
+    >>> solver = steerable("my_rule", jadmm.admm())
+    """
     solver = _without_fallback(inner_solver(name, solver, stochastic=stochastic))
     if not solver.has_free_beta:
         while isinstance(solver, Wrapper) and not solver.inner.has_free_beta:

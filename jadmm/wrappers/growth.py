@@ -89,6 +89,15 @@ def geometric(
 
     Starting small and growing lets a nonconvex problem explore and then settle.
 
+    Args:
+        solver: The solver to wrap.
+        factor: The growth of β.
+        max_beta: The largest β.
+        every: The number of steps between changes.
+
+    Returns:
+        The wrapped solver.
+
     >>> import jadmm
     >>> solver = geometric(jadmm.admm(beta=0.01), 1.05, max_beta=10.0)
     """
@@ -107,10 +116,21 @@ def adaptive_penalty(
     """Multiplies β by `factor` after each step that leaves the iterate nearly stationary.
 
     The rule of Lin, Liu and Li, "Linearized alternating direction method with parallel splitting
-    and adaptive penalty for separable convex programs in machine learning", with ρ₀ = `factor`
-    and ε₂ = `threshold`. A fixed threshold also bounds the accuracy that the run can reach, so by
-    default β grows when the dual residual is under a tenth of the primal one. `max_beta` defaults
-    to 1e10 times the first β.
+    and adaptive penalty for separable convex programs in machine learning", with ρ₀ = `factor` and
+    ε₂ = `threshold`. A fixed threshold also bounds the accuracy that the run can reach, so by
+    default β grows when the dual residual is under a tenth of the primal one.
+
+    Args:
+        solver: The solver to wrap.
+        factor: The paper's ρ₀.
+        threshold: The paper's ε₂.
+        max_beta: The largest β; by default 1e10 times the first.
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm
+    >>> solver = adaptive_penalty(jadmm.ladmpsap(0.1), 10.0, threshold=1e-4)
     """
     solver = steerable("adaptive_penalty", solver)
     cap, threshold = optional_float("max_beta", max_beta), optional_float("threshold", threshold)
@@ -121,6 +141,16 @@ def scheduled(solver: Solver, schedule: Callable[[Array], ArrayLike]) -> Solver:
     """Sets β to `schedule(count)`, for an optax schedule or any JAX function of the step count.
 
     Passing the schedule as an algorithm's `beta` does the same.
+
+    Args:
+        solver: The solver to wrap.
+        schedule: A function from the step count to β.
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm, optax
+    >>> solver = scheduled(jadmm.admm(), optax.linear_schedule(0.1, 1.0, 100))
     """
     solver = steerable("scheduled", solver, stochastic=True)
     if not callable(schedule):

@@ -151,6 +151,9 @@ def line_search(
         sigma: The share σ of the decrease that the theory allows which a step must achieve.
         max_beta: A β that is accepted regardless; by default the bound of the paper's Lemma 3.
 
+    Returns:
+        The wrapped solver.
+
     >>> import jadmm
     >>> solver = line_search(jadmm.ladmm(beta=0.1))
     """

@@ -131,10 +131,22 @@ def stages(
 ) -> Solver:
     """Runs `count` stages of `length` steps, and multiplies β by `factor` after each.
 
-    A stage starts from the last one's average, with z = F x and a zero multiplier (Algorithms 2
-    and 4 of Xu, Liu, Lin and Yang). `length` defaults to 50 steps; for a stochastic solver, to two
-    passes over the data and at least 1000 steps. If the run goes on after the last stage, it does
-    so with the first stage's parameters and no further restart.
+    A stage starts from the last one's average, with z = F x and a zero multiplier (Algorithms 2 and
+    4 of Xu, Liu, Lin and Yang). If the run goes on after the last stage, it does so with the first
+    stage's parameters and no further restart.
+
+    Args:
+        solver: The solver to wrap.
+        length: The steps in a stage. By default 50; for a stochastic solver, two passes over the
+            data and at least 1000.
+        count: The number of stages.
+        factor: The growth of β.
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm
+    >>> solver = stages(jadmm.ladmm(), length=100)
     """
     solver = steerable("stages", solver, stochastic=True)
     length = optional_float("length", length)
@@ -146,8 +158,18 @@ def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0) -> Solver:
 
     With θ = `sharpness`, each restart multiplies the length by 2^(1−θ) and divides the first β by
     it (Algorithm 5 of Xu, Liu, Lin and Yang). For a stochastic solver the length grows by the
-    square of that, and the ball's radius in place of 1/β (Algorithm 6). Use 0 if θ is unknown.
-    A solver that is not from `stages` gets the default stages.
+    square of that, and the ball's radius in place of 1/β (Algorithm 6). Use 0 if θ is unknown. A
+    solver that is not from `stages` gets the default stages.
+
+    Args:
+        solver: From `stages`, or a solver to wrap in that.
+        sharpness: θ.
+
+    Returns:
+        The wrapped solver.
+
+    >>> import jadmm
+    >>> solver = restarts(stages(jadmm.ladmm()))
     """
     solver = inner_solver("restarts", solver, stochastic=True)
     if not isinstance(solver, Stages):

@@ -75,6 +75,17 @@ def test_every_public_name_has_a_docstring():
     assert [name for name, value in public() if not value.__doc__] == []
 
 
+def test_every_function_documents_its_arguments_its_result_and_an_example():
+    for name, value in public():
+        if inspect.isfunction(value):
+            text = inspect.getdoc(value)
+            arguments = text.partition("Returns:")[0].partition("Args:")[2]
+            assert set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", arguments)), (
+                name
+            )
+            assert "Returns:" in text and ">>>" in text, name
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name.split(".interface")[0])
 def test_every_released_name_takes_the_arguments_that_it_took(release):
     today = {re.split(r"[(:]", line)[0]: line for line in interface()}

@@ -131,6 +131,9 @@ def la_sadmm(
         sharpness: As for `wrappers.restarts`.
         equilibrate: As for `sadmm`; by default, only if `step_size` and `radius` are None.
 
+    Returns:
+        The solver.
+
     >>> solver = la_sadmm(batch_size=1, length=100_000, radius=100.0)
     """
     if equilibrate is None:
@@ -166,6 +169,9 @@ def la_sadmm_parameters(
         sharpness: θ in the local error bound dist(x, solutions) <= c·gap^θ; 1 if polyhedral.
         error_bound: c.
         failure_probability: δ, the chance that the guarantee may fail.
+
+    Returns:
+        A dict of keyword arguments.
 
     >>> found = la_sadmm_parameters(
     ...     gap=3.0, accuracy=0.1, gradient_bound=1.0, subgradient_bound=1.0, operator_norm=2.0

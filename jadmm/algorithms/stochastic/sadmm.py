@@ -95,6 +95,9 @@ def sadmm(
         equilibrate: Whether to scale the step entry by entry to the loss's curvature, and to draw
             samples in proportion to theirs; by default, only if `step_size` is None.
 
+    Returns:
+        The solver.
+
     >>> from jadmm import composite, losses, penalties, solve
     >>> loss = losses.absolute([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0])
     >>> print(solve(composite(loss, penalties.l1(0.1)), sadmm(batch_size=2), tol=1e-2).x.round(1))

@@ -38,10 +38,18 @@ def saga_admm(
     batch_size: int | None = None,
     equilibrate: bool | None = None,
 ) -> Solver:
-    """SAGA-ADMM, for a smooth loss. See `sadmm` for the arguments.
+    """SAGA-ADMM, for a smooth loss.
 
     Its table holds one number a sample for a linear model, and a whole gradient a sample for
     `losses.per_sample`.
+
+    Args:
+        beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
+
+    Returns:
+        The solver.
+
+    >>> solver = saga_admm(batch_size=20)
     """
     shared = beta, step_size, batch_size, equilibrate
     return build(SAGA, "saga_admm", Tabulated(biased=False), *shared)
@@ -54,6 +62,15 @@ def sag_admm(
     batch_size: int | None = None,
     equilibrate: bool | None = None,
 ) -> Solver:
-    """SAG-ADMM: as `saga_admm`, but it steps along the table's sum, which lags and is biased."""
+    """SAG-ADMM: as `saga_admm`, but it steps along the table's sum, which lags and is biased.
+
+    Args:
+        beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
+
+    Returns:
+        The solver.
+
+    >>> solver = sag_admm(batch_size=20)
+    """
     shared = beta, step_size, batch_size, equilibrate
     return build(SAGA, "sag_admm", Tabulated(biased=True), *shared)

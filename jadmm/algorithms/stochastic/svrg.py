@@ -103,8 +103,15 @@ def svrg_admm(
 ) -> Solver:
     """SVRG-ADMM, for a smooth loss: `asvrg_admm` with θ = 1. It keeps no table of gradients.
 
-    `epoch_length` is the number of steps between snapshots, by default two passes over the data,
-    but at most 1000 steps or an eighth of a pass, whichever is more. See `sadmm` for the rest.
+    Args:
+        beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
+        epoch_length: The number of steps between snapshots. By default two passes over the data,
+            but at most 1000 steps or an eighth of a pass, whichever is more.
+
+    Returns:
+        The solver.
+
+    >>> solver = svrg_admm(batch_size=20)
     """
     return _build("svrg_admm", 1.0, epoch_length, beta, step_size, batch_size, equilibrate)
 
@@ -129,6 +136,9 @@ def asvrg_admm(
         batch_size: As for `sadmm`.
         epoch_length: As for `svrg_admm`.
         equilibrate: As for `sadmm`.
+
+    Returns:
+        The solver.
 
     >>> from jadmm import composite, losses, penalties, solve
     >>> loss = losses.least_squares([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0])
