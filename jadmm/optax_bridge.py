@@ -28,6 +28,7 @@ from jadmm.utils.checks import above, at_least, optional_float, require
 from jadmm.utils.exporting import serializable
 from jadmm.utils.layout import layout_of
 from jadmm.utils.pytree import Tree, cast, where
+from jadmm.utils.sharding import laid_out
 
 
 @serializable
@@ -61,7 +62,7 @@ class ADMMTransformation(optax.GradientTransformationExtraArgs):
 
 def _pack(tree: Tree) -> Array:
     """A lone array in any pytree keeps its shape; several become one flat vector."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    leaves = [laid_out(jnp.asarray(leaf), None) for leaf in jax.tree.leaves(tree)]
     dtype = max((leaf.dtype for leaf in leaves), key=lambda dtype: dtype.itemsize)
     leaves = [leaf.astype(dtype if dtype.itemsize >= 4 else jnp.float32) for leaf in leaves]
     return leaves[0] if len(leaves) == 1 else layout_of(leaves).pack(leaves)
@@ -71,7 +72,9 @@ def _unpack(array: Array, like: Tree) -> Tree:
     leaves, treedef = jax.tree.flatten(like)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     parts = [array] if len(leaves) == 1 else layout_of(leaves).unpack(array)
-    parts = [part.astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+    parts = [
+        laid_out(part.astype(leaf.dtype), leaf) for part, leaf in zip(parts, leaves, strict=True)
+    ]
     return jax.tree.unflatten(treedef, parts)
 
 

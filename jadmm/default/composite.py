@@ -156,7 +156,7 @@ def _has_cheap_factor(problem: Composite) -> bool:
 def _has_convex_models(problem: Composite) -> bool:
     """Whether the loss gives a positive semidefinite Hessian of a size that can be handled."""
     loss = problem.loss
-    if (isinstance(loss, LinearModel) and not loss.pointwise.couples_rows) or not loss.smooth:
+    if (isinstance(loss, LinearModel) and loss.has_diagonal_hessian) or not loss.smooth:
         return True
     return loss.convex and (loss.quadratic or problem.like.size <= DENSE_CHOICE)
 
@@ -253,6 +253,7 @@ def _has_costly_hessian(problem: Composite) -> bool:
 def _has_dual(problem: Composite) -> bool:
     """Whether `DualNewton` fits the loss's quadratic models."""
     is_matrix = isinstance(problem.loss.design_operator, Matrix) and problem.like.ndim == 1
+    is_matrix &= getattr(problem.loss, "has_diagonal_hessian", True)
     return is_matrix and problem.loss.smooth and joint_prox.order(problem) is not None
 
 

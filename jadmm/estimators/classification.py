@@ -28,11 +28,12 @@ class _Classifier(ScoresSeenRows, ClassifierMixin, FusedModel):
         members = [y == label for label in classes]
         weight = weight * (np.transpose(members) @ self._class_weights(classes, members @ weight))
         targets = members[1:] if len(classes) == 2 else members
-        if self.loss == "multinomial":  # A row of any other class has a weight of zero.
+        is_joint = self.loss == "multinomial" and len(classes) > 2
+        if is_joint:  # A row of any other class has a weight of zero.
             targets = [np.eye(len(classes))[np.argmax(members, axis=0)]]
-        found = self._fit(X, targets, weight, (X, y, split))
-        is_pair = self.loss == "multinomial" and len(classes) == 2
-        self.coef_, self.intercept_ = (np.diff(part, axis=0) if is_pair else part for part in found)
+        self.coef_, self.intercept_ = self._fit(X, targets, weight, (X, y, split))
+        if is_joint:  # A common shift changes no probability.
+            self.intercept_ -= self.intercept_.mean()
         self.classes_ = classes
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:

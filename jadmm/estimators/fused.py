@@ -101,7 +101,8 @@ class FusedModel(BaseEstimator):
                 "intercept": bool(self.fit_intercept),
             }
             options |= {"q": self.quantile} if self.loss == "quantile" else {}
-            loss = getattr(losses, self.loss)(design, target, **options)
+            name = "logistic" if self.loss == "multinomial" and target.ndim == 1 else self.loss
+            loss = getattr(losses, name)(design, target, **options)
 
             def build(alpha: Any, fusion: Any) -> Any:
                 terms = [] if structure is None or fusion is None else [structure(fusion)]

@@ -44,7 +44,9 @@ def linear_model(
     """The loss Σ weight·ℓ(X x + intercept + offset, y)."""
     one_of("reduction", reduction, "mean", "sum")
     one_of("intercept", intercept, False, True)
-    X, y, offset, rows, seen = _usable(X, y, offset, sample_weight)
+    X, y, offset, rows, seen = _usable(pointwise, X, y, offset, sample_weight)
+    if subtracts := offset is not None and pointwise.of_residual and _is_plain(y, offset):
+        y = _less(as_numpy("y", y), as_numpy("offset", offset))
     origin: Any = None
     level: Any = None
     if intercept:
@@ -66,7 +68,7 @@ def linear_model(
         weight = _without_hidden(weight, y, rows, seen, reduction)
     if offset is not None:
         offset = _offset(offset, y)
-        y = y - offset if pointwise.of_residual else y
+        y = y - offset if pointwise.of_residual and not subtracts else y
 
     if jnp.iscomplexobj(y) or design.is_complex:
         if type(pointwise) is not Squared:
@@ -80,14 +82,18 @@ def linear_model(
         loss = LinearModel(pointwise, design, y, weight, None, (), offset)
         loss = centered(loss) if intercept else loss
     if (centering := loss.centering) is not None and not isinstance(loss, ComplexModel):
-        mean, level = restored(centering.mean, origin), restored(centering.level, level)
-        loss = loss.replace(centering=centering.replace(mean=mean, level=level))
+        if origin is not None or level is not None:
+            mean, level = restored(centering.mean, origin), restored(centering.level, level)
+            lost = mean[1], level[1]
+            loss = loss.replace(
+                centering=centering.replace(mean=mean[0], level=level[0], lost=lost)
+            )
     elif origin is not None or level is not None:
         loss = loss.moved(origin, level)  # type: ignore[attr-defined]
     return checked(loss.replace(shape=_variable_shape(loss.design, loss.y)))
 
 
-def _usable(X: Any, y: Any, offset: Any, sample_weight: Any) -> tuple:
+def _usable(pointwise: Pointwise, X: Any, y: Any, offset: Any, sample_weight: Any) -> tuple:
     """The data, with stand-ins for whatever is hidden or is missing at a weight of zero.
 
     Also returns the rows of X and the entries of y that no mask hides, each None if all.
@@ -101,7 +107,34 @@ def _usable(X: Any, y: Any, offset: Any, sample_weight: Any) -> tuple:
             whole = ~flag.reshape(len(flag), -1).any(axis=1)
             X, offset = (without_missing(part, whole) for part in (X, offset))
             y = without_missing(y, whole if flag.size == len(flag) else ~flag)
+            y = (
+                y
+                if pointwise.of_residual or pointwise.couples_rows
+                else _in_range(pointwise, y, whole)
+            )
     return X, y, offset, rows, seen
+
+
+def _is_plain(*values: Any) -> bool:
+    return is_concrete(values) and not any(isinstance(value, Array) for value in values)
+
+
+def _less(y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """y − offset, before either is rounded."""
+    require(finite("offset", offset))
+    offset = _by_row("offset", offset, y) if offset.ndim else offset  # type: ignore[arg-type]
+    return (y - 1.0 * offset).astype(y.dtype if y.dtype.kind == "f" else np.result_type(y, float))
+
+
+def _in_range(pointwise: Pointwise, y: Any, excluded: np.ndarray) -> Any:
+    """The targets, less any placeholders in the excluded rows that the loss would refuse."""
+    if not _is_plain(y) or np.shape(y)[:1] != excluded.shape or excluded.all():
+        return y
+    y = as_numpy("y", y)
+    checks = [(len(np.unique(y)) <= 2, "")] if pointwise.binary else pointwise.check_targets(y)
+    if all(np.all(met) for met, _ in checks):
+        return y
+    return np.where(along_rows(excluded, y), y[~excluded][:1], y)  # type: ignore[arg-type]
 
 
 def _design(X: Any, sample_weight: Any) -> Operator:
@@ -222,10 +255,10 @@ def _as_signs(labels: Array) -> Array:
     require(finite("y", values))
     is_binary = (low < high) & xp.all((values == low) | (values == high))
     if is_concrete(is_binary) and not is_binary:
-        hint = "; for more use losses.multinomial, and for proportions losses.binomial"
         count = len(np.unique(values))
+        other = "multinomial" if count > 2 else "binomial"
         raise ValueError(
-            f"y must hold two classes for a binary loss, got {count}{hint * (count > 2)}"
+            f"y must hold two classes for a binary loss, got {count}; see losses.{other}"
         )
     if xp is np and (low, high) == (-1, 1):
         return labels

@@ -12,9 +12,9 @@ from jadmm.losses.base import Loss
 from jadmm.losses.pointwise import Pointwise
 from jadmm.operators import Operator
 from jadmm.operators.gram import Gram
-from jadmm.utils.checks import is_concrete
+from jadmm.utils.checks import is_concrete, nodes
 from jadmm.utils.inputs import is_missing, unmasked
-from jadmm.utils.pytree import Requirement
+from jadmm.utils.pytree import Requirement, static
 
 
 class Covariance(Operator):
@@ -38,6 +38,8 @@ class SoftmaxGram(Gram):
 
 class Softmax(Pointwise):
     """A row of t holds scores, and a row of y the classes' shares. Its values sum to its loss."""
+
+    classes: tuple | None = static(default=None)
 
     bound = 0.5
     couples_rows = True
@@ -81,12 +83,21 @@ def multinomial(
     >>> print(multinomial([[1.0], [2.0], [3.0]], ["b", "a", "c"]).start().shape)
     (1, 3)
     """
-    if np.ndim(y) != 2 or np.shape(y)[1] == 1:
-        y = _one_hot(y)
-    return linear_model(Softmax(), X, y, sample_weight, intercept, reduction, offset)
+    y, classes = _one_hot(y) if np.ndim(y) != 2 or np.shape(y)[1] == 1 else (y, None)
+    return linear_model(Softmax(classes), X, y, sample_weight, intercept, reduction, offset)
 
 
-def _one_hot(y: Any) -> Any:
+def check_classes(losses: Any) -> None:
+    """Raises unless the columns of x stand for the same classes in each of these losses."""
+    found = {node.classes for node in nodes(losses) if isinstance(node, Softmax)} - {None}
+    if len(found) > 1:
+        raise ValueError(
+            f"the multinomial losses have different classes, {' and '.join(map(str, found))}; "
+            "give each a one-hot y with a column for every class"
+        )
+
+
+def _one_hot(y: Any) -> tuple[Any, tuple]:
     """A missing label gives a row of NaN, and a masked one a masked row."""
     if not is_concrete(y):
         raise TypeError("a traced y does not show its classes; pass jax.nn.one_hot(y, count)")
@@ -101,4 +112,5 @@ def _one_hot(y: Any) -> Any:
         raise ValueError(f"y must hold two or more classes, got {len(classes)}")
     rows = np.full((len(labels), len(classes)), np.nan)
     rows[is_known] = index[:, None] == np.arange(len(classes))
-    return rows if seen is None else np.ma.array(rows, mask=~seen.reshape(-1, 1) | (rows < 0))
+    rows = rows if seen is None else np.ma.array(rows, mask=~seen.reshape(-1, 1) | (rows < 0))
+    return rows, tuple(classes.tolist())

@@ -51,13 +51,16 @@ def _centered(loss: Any, rows: Array) -> tuple[Array | None, tuple]:
 def recentered(loss: Any, target: Centering) -> LinearModel:
     """The same loss of x and the intercept, in the variable of another centring."""
     own, design = loss.centering, loss.design
+    lost = zip(target.lost or (0, 0), own.lost or (0, 0), strict=True)
+    differences = target.mean - own.mean, target.level - own.level
+    move, rise = (main + (a - b) for main, (a, b) in zip(differences, lost, strict=True))
     if isinstance(design, Centered):
-        design = design.replace(mean=design.mean + (target.mean - own.mean), scale=target.scale)
+        design = design.replace(mean=design.mean + move, scale=target.scale)
     else:
-        columns = design.array[:, :-1] + (own.mean - target.mean)[None]
+        columns = design.array[:, :-1] - move[None]
         array = jnp.concatenate([columns, jnp.full_like(columns[:, :1], target.scale)], axis=1)
         design = design.replace(array=array)
-    loss, rise = loss.replace(design=design, centering=target), (target.level - own.level)[None]
+    loss, rise = loss.replace(design=design, centering=target), rise[None]
     if loss.pointwise.of_residual:
         return loss.replace(y=loss.y - rise)
     return loss.replace(

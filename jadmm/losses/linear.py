@@ -23,11 +23,13 @@ class Centering(Pytree):
 
     Attributes:
         level: What was subtracted from y or added to the offset, or zero.
+        lost: What rounding took from `mean` and `level`, if they hold large offsets.
     """
 
     mean: Array
     scale: Array
     level: Array
+    lost: tuple[Array, Array] | None = None
 
 
 class LinearModel(Loss):
@@ -59,6 +61,11 @@ class LinearModel(Loss):
     @property
     def has_intercept(self) -> bool:
         return self.centering is not None
+
+    @property
+    def has_diagonal_hessian(self) -> bool:
+        """Whether `hessian` has an array for its weight."""
+        return not self.pointwise.couples_rows
 
     @property
     def level(self) -> Array | float:

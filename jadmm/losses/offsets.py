@@ -39,8 +39,9 @@ def without_offset(data: Any, *weights: Any) -> tuple[Any, np.ndarray | None]:
     return (values - origin.astype(float)[None], origin) if origin.any() else (data, None)
 
 
-def restored(mean: Array, origin: np.ndarray | None) -> Array:
-    """A mean of the shifted data, as one of the data itself."""
-    if origin is None:
-        return mean
-    return jax.device_put(namespace(mean).asarray(mean) + origin.reshape(mean.shape))
+def restored(mean: Array, origin: np.ndarray | None) -> tuple[Array, Array]:
+    """A mean of the shifted data as one of the data itself, and what rounding took from that."""
+    shift = np.zeros(mean.shape, mean.dtype) if origin is None else origin.reshape(mean.shape)
+    near = namespace(mean).asarray(mean)
+    total = jax.device_put(near + shift)
+    return total, jax.device_put(near - (namespace(total).asarray(total) - shift))

@@ -167,7 +167,7 @@ class Pooled(Loss):
         return self.total(value), self.total(gradient)
 
     def _gram(self, own: Callable[[Any], Gram], x: Array) -> Gram:
-        if not isinstance(self.parts, LinearModel) or self.parts.pointwise.couples_rows:
+        if not isinstance(self.parts, LinearModel) or not self.parts.has_diagonal_hessian:
             return super().hessian(x)
         weight = jax.vmap(lambda loss: own(loss).weight + 0 * loss.y)(self.parts)
         design = Stacked(self.parts.design, len(self.share))

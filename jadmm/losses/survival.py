@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.offsets import without_offset
 from jadmm.losses.pointwise import Pointwise
+from jadmm.operators import Operator
 from jadmm.operators.dense import Dense
 from jadmm.operators.gram import Gram
 from jadmm.utils.checks import as_float, checked, finite, is_concrete, one_of
 from jadmm.utils.inputs import as_numpy, as_times, unmasked, without_missing
 from jadmm.utils.padding import namespace
 from jadmm.utils.prefix import running_sum
-from jadmm.utils.pytree import Pytree, Requirement, positive
+from jadmm.utils.pytree import Pytree, Requirement
+from jadmm.utils.sharding import is_distributed
 
 
 class Hazard(Pointwise):
@@ -58,9 +61,11 @@ class RiskSets(Pytree):
 
 
 class Cox(LinearModel):
-    """Its `hessian` is the diagonal part of the true one in the predictions, and lies above it."""
+    """Its `bends` lie above the Hessian in the predictions, and stand in for it if x is long."""
 
     risk: RiskSets = None  # type: ignore[assignment]
+
+    has_diagonal_hessian = property(lambda self: self.shape[0] > DENSE_CHOICE)
 
     def _parts(self, prediction: Array) -> tuple[Array, Array]:
         """The loss, and each row's expected number of events times its weight."""
@@ -86,7 +91,8 @@ class Cox(LinearModel):
         return self._parts(prediction)[1]
 
     def hessian(self, x: Array) -> Gram:
-        return Gram(self.design, self.bends(self._predict(x)))
+        t = self._predict(x)
+        return Gram(self.design, self.bends(t) if self.has_diagonal_hessian else Bends(self, t))
 
     def curvature(self) -> Gram:
         return Gram(self.design, self.bends(jnp.zeros_like(self.y)))
@@ -94,11 +100,28 @@ class Cox(LinearModel):
     def targets(self) -> np.ndarray:
         return np.column_stack([self.risk.time, self.y])
 
-    def on_rows(self, share: Array) -> "Cox":
-        """The mean loss of the rows where `share` is 1, with only those at risk."""
-        total = positive(jnp.sum(self.weight * share))
-        risk = self.risk.replace(unit=self.risk.unit * total)
-        return self.replace(weight=self.weight * share / total, risk=risk)
+    def held_out(self, prediction: Array, train: Array, test: Array) -> Array:
+        """What the rows `test` add to the loss of the rows `train`, for a weight of one.
+
+        See Verweij and van Houwelingen, "Cross-validation in survival analysis".
+        """
+        both, fitted = (
+            self.replace(weight=self.weight * s)._total(prediction) for s in (train + test, train)
+        )
+        return (both - fitted) / jnp.sum(self.weight * test)
+
+
+class Bends(Operator):
+    """The Hessian in the predictions."""
+
+    loss: Cox
+    prediction: Array
+
+    def apply(self, x: Array) -> Array:
+        return jax.jvp(lambda t: self.loss.at_prediction(t)[1], (self.prediction,), (x,))[1]
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 def cox(
@@ -165,7 +188,8 @@ def _risk_sets(time: Any, unit: Array) -> RiskSets:
     """Concrete times are ranked before any rounding, which could tie them."""
     if (dates := as_times("time", time)) is not None:
         time = (dates - dates.min()).astype(np.int64)
-    time = time if isinstance(time, Array) or not is_concrete(time) else as_numpy("time", time)
+    stays = not is_concrete(time) or (isinstance(time, Array) and not is_distributed(time))
+    time = time if stays else as_numpy("time", time)
     xp, rounded = namespace(time), as_float("time", time).astype(unit.dtype).ravel()
     time = xp.ravel(xp.asarray(time))
     order = xp.argsort(time)

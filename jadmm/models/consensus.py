@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jadmm.losses import Loss
+from jadmm.losses.classes import check_classes
 from jadmm.losses.intercepts import recentered
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.padding import padded_loss
@@ -21,7 +22,7 @@ from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite, composite
 from jadmm.utils.checks import is_concrete
 from jadmm.utils.pytree import cast
-from jadmm.utils.sharding import automatic, shard_rows
+from jadmm.utils.sharding import automatic, shard_rows, with_axes
 
 
 def consensus(
@@ -52,6 +53,7 @@ def consensus(
         raise TypeError("losses must be a nonempty list of losses from jadmm.losses")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    check_classes(parts)
     likes = [composite(part).like for part in parts]
     for index, (part, like) in enumerate(zip(parts, likes, strict=True)):
         if (like.shape, part.has_intercept) != (likes[0].shape, parts[0].has_intercept):
@@ -97,7 +99,8 @@ def _pooled(parts: list[Any], mesh: Mesh | None) -> Pooled:
 
     def joined(*leaves: Any) -> Any:
         stack = np.stack(leaves) if is_concrete(leaves) else jnp.stack(leaves)
-        return jax.device_put(stack) if mesh is None else shard_rows(stack, mesh)
+        placed = jax.device_put(stack) if mesh is None else shard_rows(stack, mesh)
+        return with_axes(placed, jax.sharding.get_abstract_mesh().axis_types)
 
     share = np.repeat(np.array([1, 0], composite(parts[0]).dtype), [len(parts), spare])
     return Pooled(jax.tree.map(joined, *parts, *parts[-1:] * spare), joined(*share), mesh)

@@ -355,7 +355,8 @@ def tabulate(function: Callable[[Array], Array], like: Array) -> Array:
     """The matrix whose rows are a linear function's values at the unit vectors."""
     # In batches, which bounds the memory that the function's intermediate values take.
     rows = jax.lax.map(function, unit_vectors(like), batch_size=min(like.size, 64))
-    return rows.reshape(like.size, -1)
+    # Otherwise a factor's column-major layout can reach an FFT, which XLA's CPU runtime refuses.
+    return jax.lax.optimization_barrier(rows.ravel()).reshape(like.size, -1)
 
 
 def unlinked(links: tuple[Array, Array] | None, void: Array) -> tuple[Array, Array] | None:

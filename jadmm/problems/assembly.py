@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm.losses.base import Loss
+from jadmm.losses.classes import check_classes
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.several import NoLoss, Total
 from jadmm.operators.base import Identity, compose
@@ -62,6 +63,8 @@ def composite(
         name = next((name for name, part in parts.items() if isinstance(part, Loss)), None)
         loss = _no_loss(list(parts.values()), shape) if name is None else parts.pop(name)  # type: ignore[assignment]
     assert loss is not None
+    if further := [part for part in parts.values() if isinstance(part, Loss)]:
+        check_classes([loss, further])
     like = shape_of(_penalized_start, loss)
     if shape not in (None, like.shape[: like.ndim - loss.is_complex]):
         raise ValueError(f"shape is {shape}, but the loss takes an x of shape {like.shape}")
@@ -168,8 +171,13 @@ def _no_loss(terms: Sequence[Any], shape: Shape | None) -> Loss:
 
 
 def _needs_complex(term: Term) -> bool:
-    has_data = any(map(jnp.iscomplexobj, jax.tree.leaves(term.penalty)))
-    return (term.operator.is_complex or has_data) and not takes_real(term.operator)
+    """Whether it compares F x with data, and one of the two is complex."""
+    data = term.penalty.least_at()
+    return (
+        data is not None
+        and (term.operator.is_complex or jnp.iscomplexobj(data))
+        and not takes_real(term.operator)
+    )
 
 
 def _shapes(term: Any, dtype: Any) -> list[Shape]:

@@ -195,7 +195,7 @@ def evaluate(
     for index, predicted, code in lanes.predictions(build, grids, folds, fit, max_bytes, progress):
         status[index] = code
         if code <= Status.STALLED:
-            scores[index] = scorer(predicted, folds[index[-1]].test)
+            scores[index] = scorer(predicted, folds[index[-1]])
             if code != Status.CONVERGED and may_separate(problem):
                 separated[index] = _is_separated(loss, predicted, folds[index[-1]])
     return scores, status, separated
@@ -240,21 +240,22 @@ def _varying(build: Build, index: int, count: int) -> Build:
     return lambda weight: build(*(weight if i == index else 0.0 for i in range(count)))
 
 
-def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, np.ndarray], float]:
+def _scorer(loss: LinearModel, score: Any) -> Callable[[np.ndarray, Fold], float]:
     y, weight = loss.targets(), np.broadcast_to(loss.weight, loss.y.shape)
     row_weight = weight.reshape(len(y), -1).mean(axis=1)
     offset = 0 if loss.offset is None or loss.pointwise.of_residual else np.asarray(loss.offset)
     # These entries add up to one sample's loss.
     entries = loss.y.shape[-1] if loss.pointwise.couples_rows or loss.is_complex else 1
 
-    def scorer(predicted: np.ndarray, rows: np.ndarray) -> float:
-        rows = rows[row_weight[rows] > 0]
+    def scorer(predicted: np.ndarray, fold: Fold) -> float:
+        rows = fold.test[row_weight[fold.test] > 0]
         if score is not None:
             options = {"sample_weight": row_weight[rows]} if np.ptp(row_weight[rows]) else {}
             return float(score(y[rows], loss.predictions(predicted)[rows], **options))
         if isinstance(loss, Cox):
-            share = np.bincount(rows, minlength=len(y)).astype(predicted.dtype)
-            return float(_partial_likelihood(loss.replace(design=None), share, predicted))
+            counts = fold.counts(len(y)), np.bincount(rows, minlength=len(y))
+            shares = (count.astype(predicted.dtype) for count in counts)
+            return float(_held_out(loss.replace(design=None), predicted, *shares))
         pair = (lengthened(np.asarray(a), rung(len(y)), None) for a in (predicted + offset, loss.y))
         values = np.asarray(_losses(loss.pointwise, *pair))
         return entries * float(np.average(values[rows], weights=weight[rows]))
@@ -267,6 +268,4 @@ def _losses(pointwise: Pointwise, predicted: Array, y: Array) -> Array:
     return pointwise.value(predicted, y)
 
 
-@Program
-def _partial_likelihood(loss: Cox, share: Array, predicted: Array) -> Array:
-    return loss.on_rows(share).at_prediction(predicted)[0]
+_held_out = Program(Cox.held_out)

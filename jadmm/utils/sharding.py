@@ -96,3 +96,13 @@ def shard_rows(array: Any, mesh: Mesh) -> Array:
 def spec_of(array: Array | None) -> PartitionSpec:
     """How an array is split over a mesh's explicit axes; not at all, for None."""
     return PartitionSpec() if array is None else jax.typeof(array).sharding.spec
+
+
+def laid_out(array: Array, like: Array | None) -> Array:
+    """The array split as `like` is over explicit axes; or whole on every device, for None."""
+    mesh = jax.typeof(array if like is None else like).sharding.mesh
+    if not _is_explicit(mesh):
+        return array
+    concrete = array if like is None else like
+    mesh = mesh if is_tracer(concrete) else concrete.sharding.mesh  # type: ignore[attr-defined]
+    return jax.sharding.reshard(array, NamedSharding(mesh, spec_of(like)))

@@ -65,7 +65,7 @@ def test_class_weights(loss, given):
     )
 
 
-def test_a_fused_multinomial_fit_to_two_classes_has_one_row():
+def test_a_multinomial_fit_to_two_classes_is_the_logistic_one():
     model = FusedClassifier(loss="multinomial").fit(X, Y > 0)
     assert model.coef_.shape == (1, 10)
     assert_allclose(

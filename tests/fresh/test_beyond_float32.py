@@ -79,3 +79,19 @@ def test_an_offset_spoils_neither_masked_rows_nor_folds():
         return jadmm.cross_validate(build, [0.3, 0.01], folds=2, max_bytes=0, refit=False).scores
 
     np.testing.assert_allclose(scores(X + np.array([1.7e9, 0])), scores(X), rtol=0.01)
+
+
+def test_a_large_offset_is_taken_out_before_rounding():
+    rng = np.random.default_rng(0)
+    X, offset = rng.normal(size=(60, 3)), 1.7e9 + 1e4 * np.arange(60)
+    loss = jadmm.losses.least_squares(X, X @ [1.0, -2.0, 0.5] + offset, offset=offset)
+    np.testing.assert_allclose(jadmm.solve(jadmm.composite(loss)).x, [1, -2, 0.5], atol=1e-3)
+
+
+def test_the_parts_of_a_consensus_keep_their_timestamps_apart():
+    X, y = 1.7e9 + np.arange(300.0)[:, None], 1e8 + 0.05 * np.arange(300)
+    parts = [
+        jadmm.losses.least_squares(X[k : k + 100], y[k : k + 100], intercept=True)
+        for k in (0, 100, 200)
+    ]
+    np.testing.assert_allclose(jadmm.solve(jadmm.models.consensus(parts)).x, [0.05], rtol=1e-3)

@@ -137,8 +137,11 @@ def test_a_cox_fold_equals_a_fit_to_its_rows():
     found = jadmm.cross_validate(
         build, [0.05], folds=[(np.arange(40), np.arange(40, 60))], refit=False
     )
-    t = X[40:] @ np.asarray(jadmm.solve(build(0.05, slice(40))).x)
-    assert_allclose(found.scores.item(), partial_likelihood(t, TIME[40:], EVENT[40:]), rtol=1e-5)
+    t = X @ np.asarray(jadmm.solve(build(0.05, slice(40))).x)
+    added = 60 * partial_likelihood(t, TIME, EVENT) - 40 * partial_likelihood(
+        t[:40], TIME[:40], EVENT[:40]
+    )
+    assert_allclose(found.scores.item(), added / 20, rtol=1e-5)
 
 
 def test_cox_takes_dates_and_traced_times():
@@ -190,3 +193,17 @@ def test_bad_arguments_are_named():
     for message, call in calls.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_cox_converges_on_a_strong_signal():
+    time = np.random.default_rng(1).exponential(np.exp(-3 * X[:, :3].sum(axis=1)))
+    found = jadmm.solve(composite(losses.cox(X, time, EVENT)))
+    assert_allclose(found.x, sm.PHReg(time, X, EVENT).fit().params, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma", "logistic"])
+def test_a_row_of_weight_zero_may_hold_a_placeholder(name):
+    y, make, x = np.append(-9999, FAMILIES[name][1][1:]), getattr(losses, name), np.full(5, 0.1)
+    assert_allclose(
+        make(X, y, sample_weight=np.arange(60) > 0).value(x), make(X[1:], y[1:]).value(x)
+    )

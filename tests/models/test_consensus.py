@@ -73,6 +73,9 @@ def test_bad_arguments_are_named():
         r"losses\[1\] differs": lambda: models.consensus(
             [losses.huber(X, Y), losses.huber(X[:, 1:], Y)]
         ),
+        "different classes": lambda: models.consensus(
+            [losses.multinomial(X, Y + k) for k in (0, 2)]
+        ),
         "fusion must be": lambda: models.graphical_lasso([np.eye(2)] * 2, 0.1, fusion=-1),
     }
     for message, call in calls.items():

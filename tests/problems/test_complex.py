@@ -142,3 +142,11 @@ def test_what_has_no_complex_meaning_is_refused():
     for message, call in calls.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_real_signal_with_a_sparse_spectrum():
+    x, seen = cp.Variable(8), [0, 1, 3, 6]
+    pinned = penalties.box(Y.real[seen], Y.real[seen]) @ operators.select(seen, 8)
+    problem = composite(None, penalties.l1(1.0) @ operators.fft(8), pinned)
+    found = assert_solves(problem, cp.norm1(DFT @ x), None, [x[seen] == Y.real[seen]])
+    assert found.x.dtype == float
