@@ -254,7 +254,7 @@ def _as_signs(labels: Array) -> Array:
     low, high = xp.min(values, initial=np.inf), xp.max(values, initial=-np.inf)
     require(finite("y", values))
     is_binary = (low < high) & xp.all((values == low) | (values == high))
-    if is_concrete(is_binary) and not is_binary:
+    if labels.size and is_concrete(is_binary) and not is_binary:
         count = len(np.unique(values))
         other = "multinomial" if count > 2 else "binomial"
         raise ValueError(

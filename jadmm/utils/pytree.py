@@ -83,7 +83,7 @@ def _register(cls: Any) -> None:
     data = [field.name for field in fields if not field.metadata.get("static")]
     meta = [field.name for field in fields if field.metadata.get("static")]
     keys = [jax.tree_util.GetAttrKey(name) for name in data]
-    get_data, get_meta, names = _getter(data), _getter(meta), meta + data
+    get_data, get_meta = _getter(data), _getter(meta)
 
     def flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return get_data(node), get_meta(node)
@@ -94,7 +94,9 @@ def _register(cls: Any) -> None:
 
     def unflatten(structure: Any, children: Any) -> Any:
         node = object.__new__(cls)
-        node.__dict__.update(zip(names, (*structure, *children), strict=True))
+        # A structure that an earlier release pickled may lack the last fields, which have defaults.
+        node.__dict__.update(zip(meta, structure, strict=False))
+        node.__dict__.update(zip(data, children, strict=False))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

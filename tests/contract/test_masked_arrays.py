@@ -52,7 +52,7 @@ def test_a_hidden_cell_is_unobserved_in_a_completion():
         lambda: losses.least_squares(X, Y, sample_weight=hiding(abs(Y))),
         lambda: losses.least_squares(hiding(X), hiding(Y, ~HIDDEN)),
         lambda: losses.squared_distance(np.ma.masked_all(3)),
-        lambda: losses.per_sample(lambda x, row: x @ row, np.zeros(10), hiding(X)),
+        lambda: losses.per_sample(lambda x, row: x @ row, np.zeros(10), hiding(X, X > 2)),
         lambda: penalties.l1(hiding(abs(Y))),
         lambda: operators.select(hiding(np.arange(40)), 40),
         lambda: models.robust_pca(hiding(X)),
@@ -62,3 +62,8 @@ def test_a_hidden_cell_is_unobserved_in_a_completion():
 def test_elsewhere_the_error_names_the_mask(build):
     with pytest.raises(ValueError, match="mask"):
         build()
+
+
+def test_a_masked_sample_of_a_function_has_weight_zero():
+    loss = losses.per_sample(lambda x, row: x @ row, np.zeros(10), hiding(X))
+    np.testing.assert_allclose(loss.value(np.ones(10)), X[~HIDDEN].sum(axis=1).mean())

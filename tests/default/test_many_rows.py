@@ -90,3 +90,14 @@ def test_a_search_on_the_quadratic_model_ends_stationary_and_below_the_l1_fit():
     gradient = oracles.logistic_gradient(X, np.sign(Y), np.asarray(found.x))
     assert oracles.stationarity(gradient, found.x, terms, zero=1e-9) < 1e-4
     assert found.objective < problem.objective(jadmm.solve(graph_guided(penalties.l1(0.003))).x)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_wide_svm_with_an_intercept_is_solved_on_its_dual(form):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 400)) * (rng.random((60, 400)) < 0.1)
+    y, x, b = np.sign(X[:, :20].sum(axis=1) + 0.7), cp.Variable(400), cp.Variable()
+    design = X if form == "dense" else scipy.sparse.csr_array(X)
+    problem = jadmm.composite(losses.hinge(design, y, intercept=True), penalties.squared_l2(0.2))
+    total = cp.sum(cp.pos(1 - cp.multiply(y, X @ x + b))) / 60 + 0.2 * cp.sum_squares(x)
+    assert assert_solves(problem, total, x).iterations < 12
