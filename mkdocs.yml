@@ -31,5 +31,6 @@ nav:
   - migrating.md
   - performance.md
   - papers.md
+  - changes.md
   - architecture.md
   - reference.md

@@ -100,4 +100,4 @@ def test_a_wide_svm_with_an_intercept_is_solved_on_its_dual(form):
     design = X if form == "dense" else scipy.sparse.csr_array(X)
     problem = jadmm.composite(losses.hinge(design, y, intercept=True), penalties.squared_l2(0.2))
     total = cp.sum(cp.pos(1 - cp.multiply(y, X @ x + b))) / 60 + 0.2 * cp.sum_squares(x)
-    assert assert_solves(problem, total, x).iterations < 12
+    assert oracles.assert_solves(problem, total, x).iterations < 12

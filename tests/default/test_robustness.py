@@ -9,7 +9,7 @@ from experiments import local_minima, random_problems
 from experiments.context import Context
 from experiments.studies import benchmark, nonconvex_speed, programs, robustness, scaling, survey
 from jadmm import losses, penalties
-from tests.marks import full
+from tests.marks import full, in_full
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jadmm.ConvergenceWarning", "ignore:Solution may be"
@@ -114,3 +114,19 @@ def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
 def test_the_timing_studies_write_their_tables(study, word, tmp_path):
     study.run(Context(None, tmp_path, quick=True))
     assert word in (tmp_path / f"{study.__name__.split('.')[-1]}.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "least_squares wide l1, conditioned 1e5, weight 1e-5.0",
+        *in_full(
+            "absolute tall l1, correlated 1e7, weight 1e-4.8",
+            "absolute wide ridge, conditioned 1e6, weight 1e-6.0",
+        ),
+    ],
+)
+def test_a_weak_penalty_on_a_block_hides_no_gap_in_float32(note):
+    cases = map(random_problems.in_blocks, range(192_000, 192_192))
+    case, runs = next(case for case in cases if case.note == note), robustness.DEFAULT
+    assert "wrong" not in [status for status, _ in robustness.judged(case, runs, False).values()]

@@ -11,7 +11,9 @@ from tests.marks import full
 def test_the_cpu_agrees_with_itself(tmp_path, capsys):
     accelerator.run(Context(None, tmp_path, quick=True))
     assert "All agree" in capsys.readouterr().out
-    assert "| signal | CONVERGED | CONVERGED | 0 | yes |" in (tmp_path / "accelerator.md").read_text()
+    assert (
+        "| signal | CONVERGED | CONVERGED | 0 | yes |" in (tmp_path / "accelerator.md").read_text()
+    )
 
 
 @full
