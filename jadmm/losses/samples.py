@@ -10,6 +10,7 @@ from jax import Array
 
 from jadmm.losses.base import Loss
 from jadmm.losses.function import FunctionLoss, from_function
+from jadmm.operators.sparse import is_sparse
 from jadmm.utils.checks import as_float, at_least, checked, finite, is_concrete, one_of, require
 from jadmm.utils.closure import closure
 from jadmm.utils.inputs import as_numpy, unmasked_rows, without_missing
@@ -109,7 +110,7 @@ def _as_array(leaf: Any) -> Array:
     """Unlike `as_float`, keeps integers, which may be labels or indices."""
     if isinstance(leaf, Array) or not is_concrete(leaf):
         return jnp.asarray(leaf)
-    array = np.array(as_numpy("data", leaf))
+    array = np.array(leaf if is_sparse(leaf) else as_numpy("data", leaf))
     if array.dtype.kind not in "biuf":
         raise TypeError(f"data must hold dense arrays of real numbers, got {type(leaf).__name__}")
     return jax.device_put(array)

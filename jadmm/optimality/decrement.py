@@ -77,7 +77,7 @@ def hidden_gap(
 
     def measure(_: Array) -> Array:
         eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []
-        soft = jnp.where(insists, jnp.asarray(jnp.minimum(HIDDEN**2 / 2 * tol, 1), x.dtype), 1)
+        soft = jnp.where(insists, jnp.asarray(jnp.minimum(HIDDEN * tol, 1), x.dtype), 1)
         for i, (split, dual, step) in enumerate(
             zip(problem.splits, multiplier, units.steps, strict=True)
         ):
@@ -98,10 +98,10 @@ def hidden_gap(
         direction = conjugate_gradients(apply, inner.solve, residual, 1e-6, STEPS)
         noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
         decrement = ratio(jnp.maximum(vdot(residual, direction) / 2 - noise, 0), objective)
-        left = units.size(residual - apply(direction)) * reach(problem, units, x) / HIDDEN
-        return jnp.where(
-            insists, decrement + ratio(left, objective), jnp.maximum(decrement - math.sqrt(eps), 0)
-        )
+        # Half of the gap that may be hidden goes to the softness, and the rest to these.
+        left = ratio(units.size(residual - apply(direction)) * reach(problem, units, x), objective)
+        strict = (2 * decrement + left) / HIDDEN
+        return jnp.where(insists, strict, jnp.maximum(decrement - math.sqrt(eps), 0))
 
     return when(passed, measure, jnp.zeros_like(objective))
 
