@@ -51,7 +51,7 @@ def _centered(loss: Any, rows: Array) -> tuple[Array | None, tuple]:
 def recentered(loss: Any, target: Centering) -> LinearModel:
     """The same loss of x and the intercept, in the variable of another centring."""
     own, design = loss.centering, loss.design
-    lost = zip(target.lost or (0, 0), own.lost or (0, 0), strict=True)
+    lost: Any = zip(target.lost or (0, 0), own.lost or (0, 0), strict=True)
     differences = target.mean - own.mean, target.level - own.level
     move, rise = (main + (a - b) for main, (a, b) in zip(differences, lost, strict=True))
     if isinstance(design, Centered):

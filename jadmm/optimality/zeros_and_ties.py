@@ -9,6 +9,7 @@ from jax import Array
 from jadmm.operators.base import Identity
 from jadmm.optimality.scales import floor_share
 from jadmm.penalties.base import Penalty
+from jadmm.penalties.entrywise import SquaredL2
 from jadmm.penalties.sets import Simplex
 from jadmm.problems.composite import Composite
 from jadmm.state import State
@@ -41,6 +42,7 @@ def restore(problem: Composite, variable: Array, z: Sequence[Array]) -> Array:
     x = problem.penalized(variable)
     pairs = list(zip(problem.terms, z, strict=False))
     direct = [(term.penalty, copy) for term, copy in pairs if isinstance(term.operator, Identity)]
+    direct = [pair for pair in direct if type(pair[0]) is not SquaredL2]  # It has no structure.
     if direct:  # Low rank or an active bound cannot be had from indices, so start from that copy.
         x = max(direct, key=lambda pair: (not pair[0].entrywise, pair[0].constraint))[1]
 

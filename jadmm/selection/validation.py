@@ -211,7 +211,7 @@ def bearing(status: np.ndarray, separated: np.ndarray, result: CrossValidation) 
     """The statuses to warn of. A fit that separates the classes matters only if it is chosen."""
     if not separated.any():
         return status
-    matters = ~separated
+    matters: Any = ~separated
     matters[..., *result.index, :] = True
     return np.where(matters, status, Status.CONVERGED.value)
 
