@@ -198,7 +198,8 @@ def test_a_deterministic_wrapper_refuses_a_stochastic_method(name):
 
 
 def a_million_unknowns(method):
-    design = scipy.sparse.random_array((2000, 10**6), density=1e-6, random_state=0, format="csr")
+    rng = np.random.default_rng(0)  # Given a seed, SciPy would shuffle all 2e9 positions.
+    design = scipy.sparse.random_array((2000, 10**6), density=1e-6, random_state=rng, format="csr")
     if method.build is lasso:
         return jadmm.composite(losses.least_squares(design, np.ones(2000)), penalties.l1(0.1))
     parts = (penalties.l1(0.1), design), (penalties.squared_l2(1.0), operators.identity())
