@@ -138,7 +138,8 @@ def test_a_score_sees_the_targets_as_they_were_given():
     loss = losses.absolute(X, Y + 100, intercept=True)
     scorer = validation._scorer(loss, lambda y, prediction: y[0] + 1e3 * prediction[0])
     predicted = np.asarray(loss.design.apply(loss.pack(np.zeros(10), 7.0)))
-    np.testing.assert_allclose(scorer(predicted, np.array([3])), Y[3] + 100 + 7e3)
+    (fold,) = folds.make_folds([(np.arange(4, 40), np.array([3]))], loss)
+    np.testing.assert_allclose(scorer(predicted, fold), Y[3] + 100 + 7e3)
 
 
 def test_one_standard_error_rule():
