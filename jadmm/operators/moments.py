@@ -15,6 +15,7 @@ from jadmm.utils import loops
 from jadmm.utils.precision import FULL
 
 LEAST_PAIRED = 2**18  # Entries. A smaller matrix stays in a core's cache for a second pass.
+LEAST_SLICED = 2**15  # Entries. On fewer, slices save microseconds and are slow to compile.
 GRAM_ROWS = 512  # A block of rows that stays in cache while it is weighted and transposed.
 GRAM_PANELS, LEAST_PANEL = 4, 48  # Narrower products lose more speed than symmetry saves.
 
@@ -63,7 +64,7 @@ def column_squares(array: Array, weight: Array) -> Array:
     def sliced(array: Array, weight: Array) -> Array:
         return _in_slices(lambda rows: weight[rows, None] * array[rows] ** 2, len(array), 8)
 
-    if not _can_slice(array):
+    if not _can_slice(array) or array.size < LEAST_SLICED:
         return whole(array, weight)
     return jax.lax.platform_dependent(array, weight, cpu=sliced, default=whole)
 

@@ -116,6 +116,8 @@ def _is_pinned(penalty: Penalty, z: Array, dual: Array, step: Array) -> Any:
     if not (penalty.entrywise or penalty.semismooth):
         return False
     point = z + 1.1 * step * dual
+    if type(penalty) is L1:  # The same test, in far fewer operations to compile.
+        return abs(point) < step * penalty.w
     return jax.jvp(lambda v: penalty.prox(v, step), (point,), (jnp.ones_like(z),))[1] == 0
 
 
