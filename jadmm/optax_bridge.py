@@ -242,7 +242,7 @@ def as_optax(
         x = where(
             found.count == 0,
             zeros_and_ties.project(problem, x),
-            zeros_and_ties.restore(problem, x, z),
+            zeros_and_ties.restore(problem, x, z, jnp.ones_like(x)),
         )
         return _unpack(x, params)
 

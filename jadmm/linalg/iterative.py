@@ -1,6 +1,8 @@
 """Preconditioned conjugate gradients, for matrices with no structure to factor."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,30 +40,43 @@ class ConjugateGradients(Factor):
         return jax.lax.custom_linear_solve(apply, rhs, iterate, symmetric=True)
 
 
+class Iterate(NamedTuple):
+    """Where conjugate gradients stand. `size` is the residual's preconditioned square."""
+
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array
+    steps: Array
+
+
+def first_iterate(precondition: Map, rhs: Array) -> Iterate:
+    direction = precondition(rhs)
+    return Iterate(jnp.zeros_like(rhs), rhs, direction, vdot(rhs, direction), jnp.int32(0))
+
+
+def next_iterate(apply: Map, precondition: Map, old: Iterate) -> Iterate:
+    """`jax.scipy.sparse.linalg.cg` would divide by zero here on a singular matrix."""
+    image = apply(old.direction)
+    curvature = vdot(old.direction, image)
+    length = jnp.where(curvature > 0, old.size / curvature, 0)
+    residual = old.residual - length * image
+    smoothed = precondition(residual)
+    size = jnp.where(curvature > 0, vdot(residual, smoothed), 0)
+    direction = smoothed + ratio(size, old.size) * old.direction
+    return Iterate(old.x + length * old.direction, residual, direction, size, old.steps + 1)
+
+
 def conjugate_gradients(
     apply: Map, precondition: Map, rhs: Array, tolerance: float, max_iter: int
 ) -> Array:
     """Solves from zero, until the preconditioned residual has fallen by `tolerance`.
 
-    `jax.scipy.sparse.linalg.cg` would divide by zero on a singular matrix, and test the residual
-    in a norm that depends on the units of x.
+    That norm does not depend on the units of x.
     """
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, size, count = carry
-        image = apply(direction)
-        curvature = vdot(direction, image)
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        residual = residual - length * image
-        smoothed = precondition(residual)
-        new_size = jnp.where(curvature > 0, vdot(residual, smoothed), 0)
-        new_direction = smoothed + ratio(new_size, size) * direction
-        return x + length * direction, residual, new_direction, new_size, count + 1
-
-    direction = precondition(rhs)
-    size = vdot(rhs, direction)
+    first = first_iterate(precondition, rhs)
     return loops.while_loop(
-        lambda carry: (carry[3] > tolerance**2 * size) & (carry[4] < max_iter),
-        step,
-        (jnp.zeros_like(rhs), rhs, direction, size, jnp.zeros((), jnp.int32)),
-    )[0]
+        lambda now: (now.size > tolerance**2 * first.size) & (now.steps < max_iter),
+        functools.partial(next_iterate, apply, precondition),
+        first,
+    ).x

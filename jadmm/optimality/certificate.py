@@ -60,7 +60,8 @@ def certify(
     if exact:
         x = zeros_and_ties.project(problem, state.x)
     else:
-        x = zeros_and_ties.restore(problem, state.x, zeros_and_ties.settled(problem, state))
+        z = zeros_and_ties.settled(problem, state)
+        x = zeros_and_ties.restore(problem, state.x, z, state.units.curvature)
     multiplier, units = state.multiplier, state.units
     loss, gradient = smooth or problem.smooth(x)
     objective, penalty = loss, jnp.zeros_like(loss)

@@ -19,7 +19,7 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.linalg.base import Diagonal, total_apply
-from jadmm.linalg.iterative import ConjugateGradients, conjugate_gradients
+from jadmm.linalg.iterative import ConjugateGradients, first_iterate, next_iterate
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.gram import Gram
@@ -31,10 +31,11 @@ from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral
 from jadmm.penalties.ranked import Slope
 from jadmm.problems.composite import Composite
+from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.pytree import epsilon, norm, ratio, vdot
 
-STEPS = 64
+STEPS, STRICT_STEPS = 64, 256  # Of conjugate gradients.
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
 
 
@@ -95,13 +96,41 @@ def hidden_gap(
             inner = linalg.factor(grams, shift, x, reuse=False)
             inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
         apply = functools.partial(total_apply, grams, shift)
-        direction = conjugate_gradients(apply, inner.solve, residual, 1e-6, STEPS)
         noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
-        decrement = ratio(jnp.maximum(vdot(residual, direction) / 2 - noise, 0), objective)
-        # Half of the gap that may be hidden goes to the softness, and the rest to these.
-        left = ratio(units.size(residual - apply(direction)) * reach(problem, units, x), objective)
-        strict = (2 * decrement + left) / HIDDEN
-        return jnp.where(insists, strict, jnp.maximum(decrement - math.sqrt(eps), 0))
+        distance = reach(problem, units, x)
+
+        def step(carry: tuple) -> tuple:
+            """The residual of conjugate gradients oscillates, so d follows it by Zhou and Walker's
+            minimal residual smoothing."""
+            old, d, left, _, bound = carry
+            now = next_iterate(apply, inner.solve, old)
+            change = (now.residual - left) / units.curvature
+            share = -ratio(vdot(left, change), vdot(now.residual - left, change))
+            d, left = d + share * (now.x - d), left + share * (now.residual - left)
+            if isinstance(loss, LinearModel):
+                # The recurrence misses the rounding of X d. That lies in the range of Xᵀ, where it
+                # costs only its square.
+                rest = distance * units.size(left) + (16 * eps) ** 2 * vdot(d, units.curvature * d)
+            else:
+                rest = distance * units.size(residual - apply(d))
+            # Any d gives a bound. Half of the gap that may be hidden goes to the softness.
+            found = 2 * relative(vdot(residual - left, d)) + ratio(rest, objective)
+            return now, d, left, relative(vdot(residual, now.x)), jnp.fmin(bound, found / HIDDEN)
+
+        def relative(square: Array) -> Array:
+            return ratio(jnp.maximum(square / 2 - noise, 0), objective)
+
+        def goes_on(carry: tuple) -> Array:
+            now, _, _, _, bound = carry
+            is_open = jnp.where(
+                insists, (bound > tol) & (now.steps < STRICT_STEPS), now.steps < STEPS
+            )
+            return is_open & (now.size > 1e-12 * first.size)
+
+        first, zero = first_iterate(inner.solve, residual), jnp.zeros_like(objective)
+        start = first, first.x, residual, zero, zero + jnp.inf
+        *_, decrement, bound = loops.while_loop(goes_on, step, start)
+        return jnp.where(insists, bound, jnp.maximum(decrement - math.sqrt(eps), 0))
 
     return when(passed, measure, jnp.zeros_like(objective))
 

@@ -37,7 +37,7 @@ def settled(problem: Composite, state: State) -> list[Array]:
     return found
 
 
-def restore(problem: Composite, variable: Array, z: Sequence[Array]) -> Array:
+def restore(problem: Composite, variable: Array, z: Sequence[Array], curvature: Array) -> Array:
     """The point near `variable` with the zeros and ties of z, inside every constraint on x."""
     x = problem.penalized(variable)
     pairs = list(zip(problem.terms, z, strict=False))
@@ -60,10 +60,8 @@ def restore(problem: Composite, variable: Array, z: Sequence[Array]) -> Array:
     flat = jnp.append(x.ravel(), jnp.zeros(1, x.dtype))
     if heads:
         labels = components(jnp.concatenate(heads), jnp.concatenate(tails), flat.size)
-        flat, zero = (
-            _level(flat, labels),
-            jnp.zeros_like(zero).at[labels].max(zero.at[-1].set(True))[labels],
-        )
+        flat = _level(flat, labels, jnp.append(curvature.ravel()[: x.size], jnp.max(curvature)))
+        zero = jnp.zeros_like(zero).at[labels].max(zero.at[-1].set(True))[labels]
     x = jnp.where(zero, 0, flat)[:-1].reshape(x.shape)
     return project(problem, problem.with_penalized(variable, x))
 
@@ -99,9 +97,13 @@ def components(heads: Array, tails: Array, size: int) -> Array:
     return loops.while_loop(apart, merge, jnp.arange(size, dtype=jnp.int32))
 
 
-def _level(values: Array, labels: Array) -> Array:
-    """Replaces each value by its component's mean; a level component is left exactly as it is."""
-    offsets = jnp.stack([values - values[labels], jnp.ones_like(values)], axis=1)
+def _level(values: Array, labels: Array, weights: Array) -> Array:
+    """Replaces each value by its component's mean; a level component is left exactly as it is.
+
+    The mean is weighted by the curvature, so an entry that the loss barely sees moves no other.
+    """
+    weights = jnp.maximum(weights / jnp.max(weights), float(jnp.finfo(weights.dtype).tiny) ** 0.5)
+    offsets = weights[:, None] * jnp.stack([values - values[labels], jnp.ones_like(values)], axis=1)
     sums = jax.ops.segment_sum(offsets, labels, len(values))[labels]
     return values[labels] + sums[:, 0] / sums[:, 1]
 

@@ -68,7 +68,8 @@ def _copies(problem: Composite, state: State, multiplier: tuple) -> tuple:
         return tuple(s.penalty.prox(u + shares[1] * t * dual, t) for s, u, dual, t in parts)
 
     def objective(shares: Array) -> Array:
-        return problem.value(zeros_and_ties.restore(problem, state.x, copies(shares)))
+        x = zeros_and_ties.restore(problem, state.x, copies(shares), state.units.curvature)
+        return problem.value(x)
 
     shares = jnp.asarray(THRESHOLDS, state.x.dtype)
     values = jax.lax.map(objective, shares)
