@@ -55,12 +55,14 @@ def _compare(
     fixed = {10.0**k: curve(growing(10.0**k, 1.0)) for k in range(-3, 4)}
     best, *_, worst = sorted(fixed, key=lambda beta: fixed[beta][-1])
     start = jadmm.ladmap(beta / scale)
+    staged = wrappers.stages(start, **stages)
     curves = {
         f"best fixed β = {best:g}": fixed[best],
         f"worst fixed β = {worst:g}": fixed[worst],
         f"fixed at the others' first β = {beta:g}": fixed[beta],
         "LADMAP rule": curve(growing(beta, 1.9)),
-        "LA-ADMM": curve(wrappers.restarts(wrappers.stages(start, **stages))),
+        "LA-ADMM": curve(wrappers.restarts(staged)),
+        "LA-ADMM, β never reset": curve(wrappers.restarts(staged, reset_beta=False)),
     }
     if not context.quick:
         curves["residual balancing"] = curve(wrappers.residual_balancing(start, every=1))

@@ -26,6 +26,7 @@ def la_admm(
     factor: ArrayLike = 2.0,
     restart: bool = True,
     sharpness: ArrayLike = 0.0,
+    reset_beta: bool = True,
     linearize_constraint: bool = False,
     keep: int | None = None,
 ) -> Solver:
@@ -39,7 +40,7 @@ def la_admm(
         beta: The first stage's β.
         length: As for `wrappers.stages`, and so are `count` and `factor`.
         restart: Whether to repeat the stages, each time longer.
-        sharpness: As for `wrappers.restarts`.
+        sharpness: As for `wrappers.restarts`, and so is `reset_beta`.
         linearize_constraint: As for `ladmm`, and so is `keep`.
 
     Returns:
@@ -49,7 +50,7 @@ def la_admm(
     """
     inner = ladmm(beta, linearize_constraint=linearize_constraint, keep=keep)
     solver = stages(inner, length=length, count=count, factor=factor)
-    return restarts(solver, sharpness=sharpness) if restart else solver
+    return restarts(solver, sharpness=sharpness, reset_beta=reset_beta) if restart else solver
 
 
 def la_admm_parameters(

@@ -12,13 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.state import Budget, Solver, State
-from jadmm.utils.checks import as_float, at_least, checked, optional_float
+from jadmm.utils.checks import as_float, at_least, checked, one_of, optional_float
 from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, Requirement
+from jadmm.utils.pytree import Pytree, Requirement, static
 from jadmm.wrappers.averaging import Mean
 from jadmm.wrappers.base import BetaRule, Wrapper, inner_solver, layered, peel, provider, steerable
 
 LENGTH, STOCHASTIC_LENGTH = 50, 1000  # The default steps in a stage, and the least if stochastic.
+RISE = 1e10  # The most that restarts which do not reset β raise the first stage's. It stays finite.
 
 
 class Samples(Protocol):
@@ -36,7 +37,7 @@ class Stage(Pytree):
         index: The number of stages finished since the last restart.
         length: The steps in a stage.
         beta: The very first β.
-        reach: The factor that the restarts have compounded.
+        reach: The factor that the restarts have compounded; under 1 if they do not reset β.
     """
 
     mean: Mean
@@ -83,13 +84,17 @@ class Stages(BetaRule):
         growth = self.factor ** jnp.where(stage.index < self.count, stage.index, 0)
         return self.inner.with_stage(problem, state, stage.beta, growth, stage.reach), stage
 
-    def restarted(self, problem: Any, state: State, gain: Array) -> State:
+    def restarted(self, problem: Any, state: State, gain: Array, reset_beta: bool) -> State:
         """The state, begun anew with longer stages if it has finished the last."""
 
         def restart(state: State) -> State:
             state, stage = peel(state)
             length = stage.length * gain ** (2 if self.stochastic else 1)
-            stage = stage.replace(index=0 * stage.index, length=length, reach=stage.reach * gain)
+            if reset_beta:
+                reach = stage.reach * gain
+            else:
+                reach = jnp.maximum(stage.reach / self.factor**stage.index, 1 / RISE)
+            stage = stage.replace(index=0 * stage.index, length=length, reach=reach)
             return layered(*self.enter(problem, state, stage))
 
         return when(peel(state)[1].index >= self.count, restart, state)
@@ -112,10 +117,11 @@ class Stages(BetaRule):
 class Restarts(Wrapper):
     inner: Stages
     sharpness: Array
+    reset_beta: bool = static(default=True)
 
     def advance(self, problem: Any, state: State, memory: None) -> tuple[State, None]:
-        state = self.inner.step(problem, state)
-        return self.inner.restarted(problem, state, 2 ** (1 - self.sharpness)), None
+        state, gain = self.inner.step(problem, state), 2 ** (1 - self.sharpness)
+        return self.inner.restarted(problem, state, gain, self.reset_beta), None
 
     def requirements(self) -> list[Requirement]:
         inside = (self.sharpness >= 0) & (self.sharpness <= 1)
@@ -153,7 +159,7 @@ def stages(
     return checked(Stages(solver, length, as_float("count", count), as_float("factor", factor)))
 
 
-def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0) -> Solver:
+def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0, reset_beta: bool = True) -> Solver:
     """Repeats `stages` with ever longer stages, so that no constant of the problem is needed.
 
     With θ = `sharpness`, each restart multiplies the length by 2^(1−θ) and divides the first β by
@@ -164,6 +170,10 @@ def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0) -> Solver:
     Args:
         solver: From `stages`, or a solver to wrap in that.
         sharpness: θ.
+        reset_beta: If False, a restart only lengthens the stages, and β goes on growing from stage
+            to stage, until a restart begins at 1e10 times the first β. That can mend a first β
+            that is too small. But a large β slows the iterates, so the run may stop short of the
+            tolerance. The solver must then be deterministic.
 
     Returns:
         The wrapped solver.
@@ -175,4 +185,10 @@ def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0) -> Solver:
     if not isinstance(solver, Stages):
         solver = stages(steerable("restarts", solver, stochastic=True))
     assert isinstance(solver, Stages)
-    return checked(Restarts(solver, as_float("sharpness", sharpness)))
+    one_of("reset_beta", reset_beta, True, False)
+    if solver.stochastic and not reset_beta:
+        raise TypeError(
+            "restarts needs a deterministic solver if reset_beta is False; "
+            "a stochastic one returns to its first β and step size"
+        )
+    return checked(Restarts(solver, as_float("sharpness", sharpness), bool(reset_beta)))

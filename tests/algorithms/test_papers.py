@@ -241,6 +241,37 @@ def test_restarted_la_admm_is_algorithm_5_of_xu(theta):
         length, beta = length * 2 ** (1 - theta), beta / 2 ** (1 - theta)
 
 
+@pytest.mark.parametrize("theta", [0.0, 0.5])
+def test_restarts_that_do_not_reset_beta_only_lengthen_the_stages(theta):
+    solver = staged(True, beta=0.001, length=4, count=2, sharpness=theta, reset_beta=False)
+    run = list(states(solver, xu_problem(penalties.l1(0.1)), 56))
+    x, beta, length, taken = np.zeros(10), 0.001, 4, 0
+    for _ in range(3):
+        steps = int(np.ceil(length - 1e-9))
+        *_, x = xu_stages(x, beta, 2, steps)
+        taken += 2 * steps
+        length, beta = length * 2 ** (1 - theta), beta * 2**2
+        assert_allclose(run[taken - 1].x, x, atol=1e-10)
+        assert_allclose(run[taken - 1].beta, beta)
+
+
+def test_a_beta_that_is_never_reset_stays_finite_and_claims_no_convergence():
+    options = {"length": 1, "count": 2, "factor": 10.0, "sharpness": 1.0, "reset_beta": False}
+    with pytest.warns(jadmm.ConvergenceWarning):
+        found = jadmm.solve(
+            xu_problem(penalties.l1(0.1)), staged(True, beta=0.01, **options), max_iter=400
+        )
+    assert found.status in (jadmm.Status.MAX_ITER, jadmm.Status.STALLED)
+    assert 0.99e8 <= found.state.beta.max() <= 1.01e9
+
+
+def test_reset_beta_is_checked():
+    with pytest.raises(ValueError, match="reset_beta must be"):
+        jadmm.la_admm(reset_beta="never")
+    with pytest.raises(TypeError, match="deterministic solver if reset_beta is False"):
+        wrappers.restarts(jadmm.sadmm(), reset_beta=False)
+
+
 def test_la_admm_converges_linearly_on_a_polyhedral_problem():
     best, *_ = oracles.generalized_lasso("absolute", X, Y, [(0.1, None)], tol=1e-12)
     start = abs(Y).mean() - best
