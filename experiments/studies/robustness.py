@@ -17,7 +17,7 @@ from experiments.random_problems import BLOCKS, LARGE, STRUCTURES, UNPENALISED, 
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their own or under cvxpy.
-FIRST_SEED = 576_000  # The solver was developed on smaller seeds.
+FIRST_SEED = 1_152_000  # The solver was developed on smaller seeds.
 HEADER = (
     "solver",
     "problems",

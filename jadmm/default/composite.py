@@ -39,18 +39,17 @@ from jadmm.wrappers import anderson, residual_balancing, spectral
 
 
 class Method(NamedTuple):
-    """A solver, and the most steps that it gets for one model, and for one digit."""
+    """A solver, and the most steps that it gets for each digit."""
 
     solver: Solver
-    steps: int
+    decade: int
     is_newton: bool = False
-    decade: int = settings.DECADE
 
     def on_models(self, problem: Composite | None = None) -> Successive:
         """Given the problem, it keeps a costly Hessian for as long as that serves."""
         multiplies = isinstance(self.solver, NewtonMultipliers)
         lags = multiplies and problem is not None and _has_costly_hessian(problem)
-        return Successive(self.solver, self.steps, multiplies, lags)
+        return Successive(self.solver, self.decade, multiplies, lags)
 
 
 def for_composite(problem: Composite, tol: Any) -> Solver:
@@ -65,7 +64,8 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
         return Proximal()
     cheap, robust = _methods(problem, has_copies=True)
     if robust is not None and isinstance(robust.solver, NewtonMultipliers) and _is_program(problem):
-        return Switch(Watched(cheap.solver, cheap.decade), InteriorPoint())
+        decade = settings.PROGRAM_DECADE if cheap.is_newton else cheap.decade
+        return Switch(Watched(cheap.solver, decade), InteriorPoint())
     if cheap.is_newton:
         is_model = problem.loss.quadratic or not problem.loss.smooth
         return cheap.solver if is_model else cheap.on_models(problem)
@@ -168,7 +168,7 @@ def _methods(problem: Composite, has_copies: bool = False) -> tuple[Method, Meth
         return cheap, None  # One proximal step solves it.
     newton, order = _newton(problem)
     if consensus.applies(problem) and has_copies:
-        copies = Method(residual_balancing(consensus.Consensus()), 0, decade=settings.ADMM_DECADE)
+        copies = Method(residual_balancing(consensus.Consensus()), settings.ADMM_DECADE)
         return copies, newton if order <= DENSE_CHOICE else None
     if newton is not None and order <= settings.CHEAP_ORDER:
         return newton, newton
@@ -178,9 +178,9 @@ def _methods(problem: Composite, has_copies: bool = False) -> tuple[Method, Meth
     if newton is not None and order <= DENSE_CHOICE:
         return cheap, newton
     if newton is not None and _has_dual(problem):
-        return cheap, Method(DualNewton(factored=False), settings.NEWTON_STEPS, True)
+        return cheap, Method(DualNewton(factored=False), settings.NEWTON_DECADE, True)
     is_special = isinstance(cheap.solver, PrimalDual | sample_dual.SampleDual)
-    return cheap, _splitting(problem, 200) if is_special else None
+    return cheap, _splitting(problem) if is_special else None
 
 
 def _first_order(problem: Composite) -> Method:
@@ -188,25 +188,23 @@ def _first_order(problem: Composite) -> Method:
         is_ranked = any(isinstance(term.penalty, Slope) for term in problem.terms)
         rule = "adaptive" if joint_prox.is_entrywise(problem) or is_ranked else "barzilai_borwein"
         decade = settings.RANKED_DECADE if is_ranked else settings.DECADE
-        return Method(gist(rule=rule, equilibrate=True), settings.MODEL_GIST, decade=decade)
+        return Method(gist(rule=rule, equilibrate=True), decade)
     if sample_dual.applies(problem):
-        return Method(sample_dual.SampleDual(), settings.MODELS, decade=settings.DUAL_DECADE)
+        return Method(sample_dual.SampleDual(), settings.DUAL_DECADE)
     operators = [term.operator for term in problem.terms]
     is_local = all(isinstance(operator, Gradient | Graph | Identity) for operator in operators)
     is_picture = _is_denoising(problem) and problem.like.ndim > 1
     is_map = _is_distance(problem) and is_on_graph(problem) and problem.has_long_tail
     if is_local and problem.convex and (is_picture or is_map):
-        return Method(PrimalDual(), 50, decade=settings.PICTURE_DECADE)
+        return Method(PrimalDual(), settings.PICTURE_DECADE)
     return _splitting(problem)
 
 
-def _splitting(problem: Composite, steps: int = settings.MODEL_ADMM) -> Method:
+def _splitting(problem: Composite) -> Method:
     z = jax.eval_shape(problem.split, problem.like)
     solver = spectral(admm(relaxation=1.6 if problem.convex else 1.0))
     is_small = sum(copy.size for copy in z) <= settings.ANDERSON_LIMIT
-    return Method(
-        anderson(solver, every=5) if is_small else solver, steps, decade=settings.ADMM_DECADE
-    )
+    return Method(anderson(solver, every=5) if is_small else solver, settings.ADMM_DECADE)
 
 
 def _newton(problem: Composite) -> tuple[Method | None, int]:
@@ -220,7 +218,7 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
     # Padding can add half as many rows again to a small design.
     rows = max(like.size, min(1.5 * like.size, settings.CHEAP_ORDER))
     if isinstance(design, Dense) and design.shape[0] < rows and _has_dual(problem):
-        return Method(DualNewton(), settings.NEWTON_STEPS, True), design.shape[0]
+        return Method(DualNewton(), settings.NEWTON_DECADE, True), design.shape[0]
     order = like.size
     if design is not None and all(penalty.entrywise for penalty in penalties):
         operators = [design, *(split.operator for split in problem.splits)]
@@ -228,11 +226,11 @@ def _newton(problem: Composite) -> tuple[Method | None, int]:
         if width is not None and width <= MAX_BANDWIDTH:
             order = width
             if interior.applies(problem) and (width > 1 or like.size > settings.CHEAP_ORDER):
-                return Method(InteriorPoint(), settings.NEWTON_STEPS, True), order
+                return Method(InteriorPoint(), settings.NEWTON_DECADE, True), order
     is_small = isinstance(design, Matrix) and entries(loss) <= settings.CHEAP_DATA
     solver: Solver = NewtonMultipliers(is_small and loss.quadratic and may_be_flat(problem))
     solver = Undecided(solver) if has_many_samples(problem) else solver
-    return Method(solver, settings.NEWTON_STEPS, True, settings.NEWTON_DECADE), order
+    return Method(solver, settings.NEWTON_DECADE, True), order
 
 
 def _is_program(problem: Composite) -> bool:

@@ -29,7 +29,7 @@ class Search(Pytree):
         lowest: The objective there.
         began: The count at the first start.
         starts: The number of starts to try.
-        spent_at: The count after which a model first took all of its inner steps.
+        spent_at: The count after which the inner solver was first too slow on a model.
     """
 
     inner: Any
@@ -48,7 +48,7 @@ class MultiStart(Solver):
         descent: It lowers the objective and settles.
         explorer: A solver of the ADMM family.
         runs: The number of exploring runs.
-        gives_up: Whether a descent ends at a model that takes all of its inner steps.
+        gives_up: Whether a descent ends at a model on which its inner solver is too slow.
     """
 
     descent: Successive

@@ -7,14 +7,13 @@ TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a
 # One fit to a sparse X within these gains less from a working set than it takes to gather one.
 CHEAP_NONZEROS, SPARSE_ASPECT = 2**20, 4
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
-NEWTON_STEPS = 100  # For one model, which takes 10 to 40 unless it is degenerate.
-MODEL_GIST, MODEL_ADMM = 300, 1000  # A model that takes more first-order steps is Newton's.
 
 # A first-order method hands over when a run of this many steps gains less than one digit. Six such
 # runs cost about as much as the robust method's solve at the least order at which it is second.
 DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 150
 RANKED_DECADE = 500  # Under SLOPE a Newton step maps every row, and so costs tens of sorts.
-NEWTON_DECADE = 25  # Likewise for semismooth Newton on a program: one interior-point solve.
+NEWTON_DECADE = 60  # On a model, which takes 10 to 40 steps in all unless it is degenerate.
+PROGRAM_DECADE = 25  # Likewise for semismooth Newton on a program: one interior-point solve.
 
 # Working sets.
 CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.

@@ -92,7 +92,7 @@ class Undecided(Wrapper):
         start = _with_samples(state, list(map(pick, values)), [pick(a, 1) for a in scales])
         target = settings.FORCING * jnp.maximum(state.primal_residual, state.dual_residual)
         small = Composite(others, (*problem.splits[:-1], samples))
-        found = reduce_residuals(self.inner, small, start, target, runs.length.astype(jnp.int32))
+        found, _ = reduce_residuals(self.inner, small, start, target, runs.length.astype(jnp.int32))
 
         def put(whole: list[Array], parts: list[Array]) -> list[Array]:
             return [a.at[index].set(b, mode="drop") for a, b in zip(whole, parts, strict=True)]

@@ -39,7 +39,7 @@ class SuccessiveState(Pytree):
         damping: The share of the loss's typical curvature that is added to its Hessian.
         gram: The Hessian multiplied out, if that is worthwhile and it is constant or lags.
         forcing: The factor by which the next majorant's residuals must fall.
-        spent: Whether the last model took all of the inner solver's steps.
+        spent: Whether the inner solver was too slow on the last model.
     """
 
     value: Array
@@ -77,13 +77,13 @@ class Successive(Solver):
 
     Attributes:
         inner: Solves each model, from the last point, multipliers and β.
-        inner_steps: The most steps that it gets for one.
+        decade: The most steps that it gets for each digit.
         multiply_out: Whether a small Hessian is worth forming for it.
         lags: Whether that is kept, with BFGS updates, while it predicts the gradient well.
     """
 
     inner: Solver
-    inner_steps: int = static()
+    decade: int = static()
     multiply_out: bool = static()
     lags: bool = static(default=False)
 
@@ -134,10 +134,11 @@ class Successive(Solver):
         forcing: Any = settings.NEWTON_FORCING
         if not all(term.penalty.convex for term in problem.terms):
             forcing = jnp.where(state.count == 0, settings.RELAXATION_FORCING, state.memory.forcing)
-        found = self._solve(model, state.replace(multiplier=multiplier, memory=None), forcing)
+        start = state.replace(multiplier=multiplier, memory=None)
+        found, is_slow = self._solve(model, start, forcing)
 
         t, memory = _step_length(problem, model, state, found.x - state.x)
-        memory = memory.replace(spent=found.count - state.count >= self.inner_steps)
+        memory = memory.replace(spent=is_slow)
         x = jnp.where(t == 1, found.x, state.x + t * (found.x - state.x))
         images = problem.split(x)
         z = tuple(jnp.where(t == 1, a, b) for a, b in zip(found.z, images, strict=True))
@@ -151,16 +152,15 @@ class Successive(Solver):
         new = measured(problem, new, images, memory.gradient, multiplier)
         return new if problem.convex else _tightened(problem, state, new)
 
-    def _solve(self, model: Composite, state: State, forcing: Any) -> State:
+    def _solve(self, model: Composite, state: State, forcing: Any) -> tuple[State, Array]:
         error = jnp.minimum(jnp.maximum(state.primal_residual, state.dual_residual), 1)
         target = jnp.maximum(forcing * error, epsilon(error) ** 0.8)
         start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)
         start = self.inner.with_beta(model, start, state.beta)
-
-        return reduce_residuals(self.inner, model, start, target, self.inner_steps)
+        return reduce_residuals(self.inner, model, start, target, self.decade, self.decade)
 
     def is_spent(self, state: State) -> Array:
-        """Whether the last model took all of the inner solver's steps."""
+        """Whether the inner solver was too slow on the last model."""
         return state.memory.spent
 
     def is_exact(self, problem: Any) -> bool:
