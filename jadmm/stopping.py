@@ -48,6 +48,7 @@ def relative_step(tol: ArrayLike = 1e-3) -> Rule:
 
     From Xiu, Liu, Li and Kong, "Alternating direction method of multipliers for nonconvex fused
     regression problems". It fires far from the solution when β is large.
+    <https://scholar.google.com/scholar?q=Xiu+multipliers+for+nonconvex+fused+regression+problems>
 
     Args:
         tol: The relative step.

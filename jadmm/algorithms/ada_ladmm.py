@@ -26,6 +26,7 @@ def ada_ladmm(
     Algorithm 2 of Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of
     multipliers for non-convex compositely regularized optimization problems". `beta` is the first
     one tried; see `wrappers.line_search` and `ladmm` for the rest.
+    <https://scholar.google.com/scholar?q=Qiao+adaptive+linearized+compositely+regularized>
 
     Args:
         beta: The first β to try.

@@ -82,6 +82,10 @@ def admm(
     The x-update is exact for a quadratic loss, and one damped Newton step for another smooth one.
     A nonsmooth loss is split off like a term, after the others.
 
+    See Xiu, Liu, Li and Kong, "Alternating direction method of multipliers for nonconvex fused
+    regression problems":
+    <https://scholar.google.com/scholar?q=Xiu+multipliers+for+nonconvex+fused+regression+problems>
+
     Args:
         beta: A fixed penalty parameter, one for each term, or an optax schedule. By default β
             starts from the problem's scale and follows `wrappers.residual_balancing`, unless

@@ -200,6 +200,10 @@ def gist(
     That is any single penalty on x; or ℓ1 on first differences (by the exact 1-D fused map), ℓ1,
     `squared_l2` and a box together; or ℓ1 with disjoint groups.
 
+    See Gong, Zhang, Lu, Huang and Ye, "A general iterative shrinkage and thresholding algorithm for
+    non-convex regularized optimization problems":
+    <https://arxiv.org/abs/1303.4434>
+
     Args:
         beta: The first inverse step; by default from the loss's mean curvature.
         rule: Each search's first guess: "barzilai_borwein"; "adaptive", which alternates the two

@@ -77,6 +77,10 @@ def ladmap(beta: Any = None, *, relaxation: ArrayLike = 1.0) -> Solver:
 
     The paper's adaptive penalty is `wrappers.adaptive_penalty(ladmap(beta))`.
 
+    See Lin, Liu and Su, "Linearized alternating direction method with adaptive penalty for low-rank
+    representation":
+    <https://arxiv.org/abs/1109.0367>
+
     Args:
         beta: As for `ladmpsap`.
         relaxation: α, in (0, 2).

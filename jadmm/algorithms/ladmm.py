@@ -210,6 +210,10 @@ def ladmm(
 ) -> Solver:
     """Linearised ADMM, which needs only the gradient of the loss.
 
+    See Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of multipliers for
+    non-convex compositely regularized optimization problems":
+    <https://scholar.google.com/scholar?q=Qiao+adaptive+linearized+compositely+regularized>
+
     Args:
         beta: As for `admm`; or "bound" for the fixed β of Qiao, Zhang, Lu and Su's bound (8),
             which is safe on nonconvex problems and slow.

@@ -75,6 +75,10 @@ def ladmpsap(beta: Any = None, *, eta: ArrayLike | None = None) -> Solver:
     `wrappers.adaptive_penalty(ladmpsap(beta), factor, threshold=...)`, and the ergodic average of
     its Theorem 4 is `wrappers.average(..., weighting="inverse_beta")`.
 
+    See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
+    adaptive penalty for separable convex programs in machine learning":
+    <https://proceedings.mlr.press/v29/Liu13.html>
+
     Args:
         beta: A fixed penalty parameter, or an optax schedule. By default β starts from the
             problem's scale and follows `wrappers.residual_balancing`, unless another wrapper
@@ -113,6 +117,10 @@ def ladmpsap_rule(feasibility: ArrayLike = 1e-3, stationarity: ArrayLike = 1e-4)
 
     It fires when ‖Σ Aᵢ xᵢ − b‖ < ε₁‖b‖ and β maxᵢ √ηᵢ‖Δxᵢ‖ < ε₂‖b‖, their (21) and (22), or (39)
     and (40) if a block has a smooth part. Where b is zero, the problem's own scale stands for ‖b‖.
+
+    See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
+    adaptive penalty for separable convex programs in machine learning":
+    <https://proceedings.mlr.press/v29/Liu13.html>
 
     Args:
         feasibility: ε₁.

@@ -138,6 +138,7 @@ def cox(
 
     Ties are Breslow's, and "mean" divides by the rows. See Cox, "Regression models and life
     tables".
+    <https://doi.org/10.1111/j.2517-6161.1972.tb00899.x>
 
     Args:
         X: As for `least_squares`, and so are `reduction` and `offset`.

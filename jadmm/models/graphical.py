@@ -84,6 +84,7 @@ def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0
     A stack of covariances gives the sum of these, plus fusion·Σ|Θₖ₊₁ − Θₖ| over all entries. See
     Danaher, Wang and Witten, "The joint graphical lasso for inverse covariance estimation across
     multiple classes". It is solved on the scale of correlations, so the units do not matter.
+    <https://arxiv.org/abs/1111.0324>
 
     Args:
         covariance: S, symmetric with a positive diagonal; or a stack of such. It may be singular if

@@ -23,6 +23,10 @@ def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
 
     The columns of X are the samples. The blocks are (Z, L, E).
 
+    See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
+    adaptive penalty for separable convex programs in machine learning":
+    <https://proceedings.mlr.press/v29/Liu13.html>
+
     Args:
         X: The data.
         weight: That of the errors.
@@ -43,6 +47,10 @@ def low_rank_representation(X: Any, weight: ArrayLike) -> Separable:
 
     The columns of X are the samples. The blocks are (Z, E).
 
+    See Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-rank
+    representation":
+    <https://arxiv.org/abs/1010.2955>
+
     Args:
         X: The data.
         weight: That of the errors.
@@ -62,6 +70,9 @@ def robust_pca(
     M: Any, weight: ArrayLike | None = None, *, mu: ArrayLike | None = None
 ) -> Separable:
     """‖L‖* + weight·‖S‖₁ with M = L + S. The blocks are (L, S).
+
+    See Candès, Li, Ma and Wright, "Robust principal component analysis?":
+    <https://arxiv.org/abs/0912.3599>
 
     Args:
         M: The data.
@@ -90,6 +101,9 @@ def robust_regression(X: Any, Y: Any, weight: ArrayLike) -> Separable:
 
     The rows of X, which may be sparse, and of Y are the samples. The blocks are (W, E).
 
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
+
     Args:
         X: The design.
         Y: A column for each response.
@@ -114,6 +128,10 @@ def matrix_completion(
     """‖X‖* + ‖X − observed‖²/(2·mu), the misfit being over the entries where `mask` is true.
 
     The blocks are (X, E), with X + E equal to `observed` under the mask and to zero elsewhere.
+
+    See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
+    adaptive penalty for separable convex programs in machine learning":
+    <https://proceedings.mlr.press/v29/Liu13.html>
 
     Args:
         observed: The matrix. Its hidden entries are ignored, and may be NaN. So are those that it

@@ -53,6 +53,7 @@ def denoiser(f: Callable[[Array, Array], Array]) -> Penalty:
     See Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction".
     There is no objective, so `CONVERGED` means only that x is a fixed point of ADMM at its last β.
     Use `admm(beta)`, since β sets the prior's strength.
+    <https://doi.org/10.1109/GlobalSIP.2013.6737048>
 
     Args:
         f: A JAX function `f(v, step)`, which removes noise of variance `step` = 1/β from v. Wrap

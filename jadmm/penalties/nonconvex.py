@@ -221,6 +221,10 @@ def scad(w: ArrayLike, a: ArrayLike = 3.7) -> Penalty:
 
     Large entries are not shrunk. Needs a > 2.
 
+    See Fan and Li, "Variable selection via nonconcave penalized likelihood and its oracle
+    properties":
+    <https://doi.org/10.1198/016214501753382273>
+
     Args:
         w: The weight: a number, or one for each entry.
         a: The larger it is, the nearer the penalty is to ℓ1.
@@ -236,6 +240,9 @@ def scad(w: ArrayLike, a: ArrayLike = 3.7) -> Penalty:
 
 def mcp(w: ArrayLike, a: ArrayLike = 3.0) -> Penalty:
     """The minimax concave penalty: w|x| − x²/(2a) up to a·w, and flat from there.
+
+    See Zhang, "Nearly unbiased variable selection under minimax concave penalty":
+    <https://arxiv.org/abs/1002.4734>
 
     Args:
         w: The weight: a number, or one for each entry.

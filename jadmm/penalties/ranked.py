@@ -144,6 +144,7 @@ def slope(w: ArrayLike) -> Penalty:
 
     See Bogdan, van den Berg, Sabatti, Su and Candès, "SLOPE: adaptive variable selection via convex
     optimization".
+    <https://arxiv.org/abs/1407.3824>
 
     Args:
         w: One weight for each entry of x, in descending order. A single number gives `l1`.

@@ -157,6 +157,9 @@ def residual_balancing(solver: Solver, *, every: int = 10, threshold: ArrayLike 
     and later ones are longer. On a nonconvex problem β also doubles, and never falls again,
     whenever the residuals stop falling.
 
+    See Wohlberg, "ADMM penalty parameter selection by residual balancing":
+    <https://arxiv.org/abs/1704.06209>
+
     Args:
         solver: The solver to wrap.
         every: The first wait, in steps.
@@ -178,6 +181,9 @@ def spectral(solver: Solver, *, every: int = 10, threshold: ArrayLike = 1.5) -> 
 
     This is the Barzilai-Borwein estimate, in its geometric-mean form, over the steps since the last
     update. Unlike `residual_balancing` it also finds the ratios between the terms' β.
+
+    See Xu, Figueiredo and Goldstein, "Adaptive ADMM with spectral penalty parameter selection":
+    <https://arxiv.org/abs/1605.07246>
 
     Args:
         solver: The solver to wrap.

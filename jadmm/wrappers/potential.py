@@ -144,6 +144,10 @@ def line_search(
 ) -> Solver:
     """Repeats each step with β times `factor` until a potential decreases (AdaLADMM's rule).
 
+    See Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of multipliers for
+    non-convex compositely regularized optimization problems":
+    <https://scholar.google.com/scholar?q=Qiao+adaptive+linearized+compositely+regularized>
+
     Args:
         solver: `ladmm` or `admm`; its β is the first one tried.
         rule: Where each search starts: "last" accepted β, or the "constant" first one.

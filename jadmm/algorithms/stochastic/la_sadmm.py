@@ -120,6 +120,9 @@ def la_sadmm(
     It reports the average of its last finished stage. `la_sadmm_parameters` gives the values of
     Theorem 4.
 
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
+
     Args:
         beta: The first stage's β; see `sadmm`.
         step_size: The first stage's η; see `sadmm`.
@@ -159,6 +162,9 @@ def la_sadmm_parameters(
     """The arguments of `la_sadmm` with which Theorem 4 guarantees a gap of 2·accuracy.
 
     The guarantee holds after `count`·`length` steps. That length is far more than practice needs.
+
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
 
     Args:
         gap: ε₀, a bound on the objective gap at the start.

@@ -83,6 +83,9 @@ def sadmm(
     `wrappers.average` gives the average. As it remembers no sample, `step` may be given a new
     problem each time, with the next batch of a stream as its data.
 
+    See Ouyang, He, Tran and Gray, "Stochastic alternating direction method of multipliers":
+    <https://proceedings.mlr.press/v28/ouyang13.pdf>
+
     Args:
         beta: A fixed penalty parameter, one for each term, or an optax schedule. By default
             η‖β FᵀF‖ = 0.1 at the first step, or 4 with a nonconvex penalty.

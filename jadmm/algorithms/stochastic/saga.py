@@ -64,6 +64,10 @@ def sag_admm(
 ) -> Solver:
     """SAG-ADMM: as `saga_admm`, but it steps along the table's sum, which lags and is biased.
 
+    See Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth
+    finite-sum optimization":
+    <https://arxiv.org/abs/2306.05899>
+
     Args:
         beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
 

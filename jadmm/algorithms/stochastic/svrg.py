@@ -103,6 +103,10 @@ def svrg_admm(
 ) -> Solver:
     """SVRG-ADMM, for a smooth loss: `asvrg_admm` with θ = 1. It keeps no table of gradients.
 
+    See Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth
+    finite-sum optimization":
+    <https://arxiv.org/abs/2306.05899>
+
     Args:
         beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
         epoch_length: The number of steps between snapshots. By default two passes over the data,
@@ -126,6 +130,10 @@ def asvrg_admm(
     equilibrate: bool | None = None,
 ) -> Solver:
     """ASVRG-ADMM: SVRG-ADMM with momentum between epochs, for a smooth loss.
+
+    See Zeng, Wang, Bai and Shen, "An accelerated stochastic ADMM for nonconvex and nonsmooth
+    finite-sum optimization":
+    <https://arxiv.org/abs/2306.05899>
 
     Args:
         beta: As for `sadmm`. For a growing β, pass a schedule or use `wrappers.geometric`.
