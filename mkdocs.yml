@@ -1,6 +1,7 @@
 site_name: jadmm
 exclude_docs: hooks.py
 theme: readthedocs
+validation: {anchors: warn}
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search
@@ -16,17 +17,17 @@ plugins:
 nav:
   - index.md
   - gallery.md
-  - choosing.md
   - catalogue.md
-  - statuses.md
-  - hard_cases.md
-  - algorithms.md
-  - blocks.md
-  - stochastic.md
-  - transformations.md
-  - devices.md
   - selection.md
   - estimators.md
+  - blocks.md
+  - statuses.md
+  - hard_cases.md
+  - transformations.md
+  - devices.md
+  - choosing.md
+  - algorithms.md
+  - stochastic.md
   - extending.md
   - migrating.md
   - performance.md

@@ -1,4 +1,4 @@
-"""The default solver of a composite problem. docs/choosing.md describes the choice for users."""
+"""The default solver of a composite problem. docs/architecture.md describes the choice."""
 
 from typing import Any, NamedTuple
 
