@@ -5,21 +5,25 @@ The paper plots against time; these plot against steps, where a line search coun
 """
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
+import scipy.stats
 from scipy.sparse.linalg import norm as sparse_norm
 
 import jadmm
 from experiments.context import Context
 from jadmm import losses, operators, penalties
 
-PARTS = ("figure1", "figure2")
+PARTS = ("figure1", "figure2", "converged")
 TEXT_SETS = ("classic", "hitech", "la1")
+CAPS = (0.1, 1.0)  # The paper states no θ.
 GRAPH_SETS = ("20news", "a9a", "mushrooms", "w8a")
+STEPS = 1000  # The paper's limit.
 EVERY = 10  # Steps between records.
 
 
@@ -46,7 +50,7 @@ def methods(lipschitz: float) -> dict[str, jadmm.Solver]:
     monotone = functools.partial(jadmm.gist, rule="last", window=1, factor=1.1)
     return {
         "AdaLADMM, last, 0.1": ada(0.1),
-        **{f"AdaLADMM, constant, {b:g}": ada(b, rule="constant") for b in (0.1, 1.0, 10.0)},
+        **{f"AdaLADMM, constant, {b:g}": ada(b, rule="constant") for b in (0.1, 1.0, 10.0, 100.0)},
         "LADMM": jadmm.ladmm("bound", lipschitz=0.25),
         "GIST, last, 0.1": monotone(0.1),
         "GIST, fixed at 0.25": monotone(0.25),
@@ -59,7 +63,7 @@ def methods(lipschitz: float) -> dict[str, jadmm.Solver]:
 
 def figure1(context: Context) -> None:
     """Capped-ℓ1 logistic regression on documents of unit norm, with γ = 1e-4 and θ = 0.1."""
-    names, steps = (("generated",), 20) if context.quick else (TEXT_SETS, 300)
+    names, steps = (("generated",), 20) if context.quick else (TEXT_SETS, STEPS)
     figure, axes = plt.subplots(1, len(names), figsize=(12, 3.6), squeeze=False)
     finals: dict[str, list[Any]] = {}
     for axis, name in zip(axes[0], names, strict=True):
@@ -82,45 +86,79 @@ def figure1(context: Context) -> None:
     context.figure("qiao2017_figure1", figure)
 
 
+def folds(count: int) -> list[np.ndarray]:
+    """Five random fifths of the rows, each a mask."""
+    order = np.random.default_rng(0).permutation(count)
+    return [np.isin(np.arange(count), part) for part in np.array_split(order, 5)[::-1]]
+
+
+def graph_penalties(X: Any) -> tuple[dict[str, Any], int]:
+    """ℓ1 and capped ℓ1 on F = [G; I], for the graphical lasso's graph G; and G's edge count."""
+    edges = jadmm.models.feature_graph(X, 0.1)
+    F = operators.stack(operators.graph(edges, X.shape[1]), operators.identity())
+    capped = {f"capped ℓ1, θ = {cap:g}": penalties.capped_l1(1e-5, cap) @ F for cap in CAPS}
+    return {"ℓ1": penalties.l1(1e-5) @ F} | capped, len(edges)
+
+
+def row_losses(X: Any, y: np.ndarray, x: Any) -> np.ndarray:
+    """The logistic loss of each row, along the last axis."""
+    return np.logaddexp(0, -y * (X @ np.asarray(x).T).T)
+
+
 def figure2(context: Context) -> None:
-    """Test loss with ℓ1 and capped ℓ1 on F = [G; I], for the graphical lasso's graph G."""
-    names, steps = (("generated",), 20) if context.quick else (GRAPH_SETS, 500)
+    """Test loss with ℓ1 and capped ℓ1, along the paper's method."""
+    names, steps = (("generated",), 20) if context.quick else (GRAPH_SETS, STEPS)
     figure, axes = plt.subplots(1, len(names), figsize=(12, 3), squeeze=False, layout="tight")
-    choices = {"ℓ1": penalties.l1(1e-5)} | {
-        f"capped ℓ1, θ = {theta:g}": penalties.capped_l1(1e-5, theta) for theta in (0.1, 1.0)
-    }
     rows = []
     for axis, name in zip(axes[0], names, strict=True):
         X, y = load(context, name)
-        train, test = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) * 4 // 5])
-        edges = jadmm.models.feature_graph(X[train], 0.1)
-        F = operators.stack(operators.graph(edges, X.shape[1]), operators.identity())
-        loss = losses.logistic(X[train], y[train])
-
-        def test_loss(x: Any, X: Any = X[test], y: Any = y[test]) -> Any:
-            return np.logaddexp(0, -y * (X @ np.asarray(x).T).T).mean(axis=-1)
-
-        for label, penalty in choices.items():
-            problem = jadmm.composite(loss, penalty @ F)
+        test = folds(len(y))[0]
+        (terms, edges), loss = graph_penalties(X[~test]), losses.logistic(X[~test], y[~test])
+        for label, term in terms.items():
+            problem = jadmm.composite(loss, term)
             run = jadmm.trace(problem, jadmm.ada_ladmm(0.1), steps, every=EVERY, record=_iterate)
-            curve = test_loss(run.history.recorded)
-            (line,) = axis.plot(run.history.iterations, curve, label=label)
-            rows.append([name, len(edges), label, run.objective, curve[-1]])
-            if not context.quick:
-                best = jadmm.trace(problem, jadmm.ladmm(metric="hessian"), steps, every=steps)
-                axis.axhline(test_loss(best.x), color=line.get_color(), linestyle=":")
-                rows[-1] += [best.objective, test_loss(best.x), best.dual_residual]
-        axis.set(title=name, xlabel="step", yscale="log")
-    axes[0, 0].set_ylabel("test loss (dotted: Hessian metric)")
+            curve = row_losses(X[test], y[test], run.history.recorded).mean(axis=-1)
+            axis.plot(run.history.iterations, curve, label=label)
+            rows.append([name, edges, label, run.objective, curve[-1]])
+        axis.set(title=name, xlabel="step")
+    axes[0, 0].set_ylabel("test loss")
     axes[0, 0].legend(frameon=False)
     header = ["data", "edges", "penalty", f"objective at step {steps}", "test loss"]
-    header += [] if context.quick else ["Hessian metric: objective", "test loss", "residual"]
     context.table("qiao2017_figure2", header, rows)
     context.figure("qiao2017_figure2", figure)
 
 
+def converged(context: Context) -> None:
+    """Figure 2's problems by the default solver, with each fifth of the rows held out in turn.
+
+    The graph, which reads no labels, stays that of the first split.
+    """
+    # The quick run names the paper's method, which compiles in a fraction of the time.
+    options = {"solver": jadmm.ada_ladmm(0.1), "max_iter": 20} if context.quick else {}
+    rows = []
+    for name in ("generated",) if context.quick else GRAPH_SETS:
+        X, y = load(context, name)
+        tests, scores = folds(len(y)), {}
+        for label, term in graph_penalties(X[~tests[0]])[0].items():
+            scores[label], fits = np.zeros(len(y)), []
+            for test in tests:
+                loss = losses.logistic(X, y, sample_weight=~test / np.mean(~test))
+                with warnings.catch_warnings():  # The table counts them.
+                    warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+                    fits.append(jadmm.solve(jadmm.composite(loss, term), **options))
+                scores[label][test] = row_losses(X[test], y[test], fits[-1].x)
+            excess = scores[label] - scores["ℓ1"]
+            wins = sum(excess[test].mean() < 0 for test in tests)
+            versus = f"{scores[label].mean():.5f}", excess.mean(), scipy.stats.sem(excess), wins
+            largest = max(abs(np.asarray(fit.x)).max() for fit in fits)
+            failed = sum(not fit.converged for fit in fits)
+            rows.append([name, label, fits[0].objective, *versus, largest, failed])
+    header = ["data", "penalty", "objective, first split", "test loss", "over ℓ1", "standard error"]
+    header += ["splits won", "largest coefficient", "unconverged"]
+    context.table("qiao2017_converged", header, rows)
+
+
 def run(context: Context) -> None:
-    if context.wants("figure1"):
-        figure1(context)
-    if context.wants("figure2"):
-        figure2(context)
+    for part in (figure1, figure2, converged):
+        if context.wants(part.__name__):
+            part(context)

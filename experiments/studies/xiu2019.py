@@ -1,6 +1,7 @@
 """Tables 2 to 6 and Figures 2 to 5 of Xiu, Liu, Li and Kong, "Alternating direction method of
 multipliers for nonconvex fused regression problems"."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,13 +14,15 @@ import jadmm
 from experiments.context import Context
 from jadmm import losses, operators, penalties, stopping, wrappers
 
-PARTS = ("gaussian", "logistic", "convergence", "colon")
+PARTS = ("gaussian", "logistic", "tuned", "convergence", "colon")
 # The noise levels, the numbers of the two tables, and the figure with its level.
 NOISES = {
     "gaussian": ((0.001, 0.01, 0.1, 1.0), (2, 3), (2, 1.0)),
     "logistic": ((0.001, 0.01, 0.1, 1.0, 10.0), (4, 5), (5, 10.0)),
 }
 RULE_TOL = 1e-3
+GRIDS = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0), (0.5, 1.0, 2.0, 4.0, 8.0)  # Of τ₁ and τ₂, for `tuned`.
+DRAWS = 10
 
 
 class Sample(NamedTuple):
@@ -32,10 +35,10 @@ class Sample(NamedTuple):
         return self.X @ self.truth + self.noise
 
 
-def sample(context: Context, kind: str, sigma: float) -> Sample:
+def sample(context: Context, kind: str, sigma: float, seed: int = 0) -> Sample:
     """Unit columns, and 80 equal runs of coefficients of which 10 are uniform on [−3, 3]."""
     n, p = (45, 160) if context.quick else (720, 2560)
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
     truth, active = np.zeros((80, p // 80)), rng.choice(80, 10, replace=False)
     truth[active] = rng.uniform(-3, 3, (10, 1))
@@ -43,9 +46,10 @@ def sample(context: Context, kind: str, sigma: float) -> Sample:
     return Sample(X / np.linalg.norm(X, axis=0), truth.ravel(), sigma * noise)
 
 
-def fused(penalty: Callable[..., Any], X: np.ndarray, y: np.ndarray, weights: Any) -> Any:
+def fused(penalty: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> Callable[..., Any]:
+    """The problem as a function of τ₁ and τ₂."""
     loss, differences = losses.least_squares(X, y, reduction="sum"), operators.difference(len(X.T))
-    return jadmm.composite(loss, penalty(weights[0]), penalty(weights[1]) @ differences)
+    return lambda one, two: jadmm.composite(loss, penalty(one), penalty(two) @ differences)
 
 
 def algorithm_1(first: float = 0.25, last: float = 8.0) -> jadmm.Solver:
@@ -55,7 +59,7 @@ def algorithm_1(first: float = 0.25, last: float = 8.0) -> jadmm.Solver:
 
 def fits(X: np.ndarray, y: np.ndarray, weights: Any, by_default: bool = False) -> dict[str, Any]:
     """The fused lasso's optimum, and SCAD by the paper's method and maybe by the default one."""
-    lasso, scad = (fused(penalty, X, y, weights) for penalty in (penalties.l1, penalties.scad))
+    lasso, scad = (fused(penalty, X, y)(*weights) for penalty in (penalties.l1, penalties.scad))
     rule = stopping.relative_step(RULE_TOL)
     with warnings.catch_warnings():  # The tables show each status.
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
@@ -98,6 +102,33 @@ def recovery(context: Context, kind: str) -> None:
     context.table(f"xiu2019_table{tables[1]}", ("σ", "SNR (dB)"), ratios)
 
 
+def tuned(context: Context) -> None:
+    """σ = 1, with each penalty's weights chosen by 5-fold cross-validation in each draw."""
+    kinds, draws, grids, solver = tuple(NOISES), DRAWS, GRIDS, None
+    choices = {"fused lasso": penalties.l1, "SCAD": penalties.scad}
+    if context.quick:  # SCAD and the default solver take long to compile.
+        kinds, draws, grids, solver = kinds[:1], 1, ((0.5,), (1.0, 2.0)), jadmm.gist()
+        del choices["SCAD"]
+    rows, errors = [], {}
+    for kind, seed, (name, penalty) in itertools.product(kinds, range(draws), choices.items()):
+        data = sample(context, kind, 1.0, seed)
+        build = fused(penalty, data.X, data.y)
+        found = jadmm.cross_validate(build, *grids, solver=solver, max_bytes=0)
+        error = np.linalg.norm(found.solution.x - data.truth) / np.linalg.norm(data.truth)
+        errors.setdefault(kind, {}).setdefault(name, []).append(error)
+        failed = np.count_nonzero(found.status) + (not found.solution.converged)
+        rows.append((kind, seed, name, *found.weights, error, failed))
+    header = "noise", "seed", "method", "τ₁", "τ₂", "relative error", "unconverged"
+    context.table("xiu2019_tuned_draws", header, rows)
+    rows = []
+    for kind, by_name in errors.items():
+        least = np.min(list(by_name.values()), axis=0)
+        for name, own in by_name.items():
+            rows.append((kind, name, np.mean(own), min(own), max(own), np.sum(own == least)))
+    header = "noise", "method", "mean relative error", "least", "most", f"best in, of {draws} draws"
+    context.table("xiu2019_tuned", header, rows)
+
+
 def _observe(state: jadmm.State) -> tuple[Any, ...]:
     return state.x, jnp.linalg.norm(state.z[0]), jnp.linalg.norm(state.z[1])
 
@@ -105,7 +136,7 @@ def _observe(state: jadmm.State) -> tuple[Any, ...]:
 def convergence(context: Context) -> None:
     """Where the paper's rule fires, with a moderate μ (Figure 3) and a large one (Figure 4)."""
     data, rows = sample(context, "gaussian", 0.1), []
-    problem = fused(penalties.scad, data.X, data.y, (0.5, 0.5))
+    problem = fused(penalties.scad, data.X, data.y)(0.5, 0.5)
     for number, mu in ((3, (0.25, 8.0)), (4, (100.0, 100.0))):
         history = jadmm.trace(problem, algorithm_1(*mu), 400, record=_observe).history
         x, alpha, gamma = map(np.asarray, history.recorded)
@@ -150,6 +181,8 @@ def colon(context: Context) -> None:
 def run(context: Context) -> None:
     for kind in filter(context.wants, NOISES):
         recovery(context, kind)
+    if context.wants("tuned"):
+        tuned(context)
     if context.wants("convergence"):
         convergence(context)
     if context.wants("colon"):

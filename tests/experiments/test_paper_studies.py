@@ -10,8 +10,12 @@ OUTPUTS = {
     xiu2019: [
         *(f"xiu2019_table{number}.md" for number in range(2, 7)),
         *(f"xiu2019_figure{number}.png" for number in range(2, 6)),
+        "xiu2019_tuned.md",
     ],
-    qiao2017: [f"qiao2017_figure{number}.{kind}" for number in (1, 2) for kind in ("md", "png")],
+    qiao2017: [
+        *(f"qiao2017_figure{number}.{kind}" for number in (1, 2) for kind in ("md", "png")),
+        "qiao2017_converged.md",
+    ],
 }
 
 
