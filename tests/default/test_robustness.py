@@ -79,6 +79,15 @@ def test_second_differences_on_nearly_equal_columns_in_float32():
             assert case.value(eager) <= 1.01 * optimum
 
 
+def test_a_very_weak_penalty_on_a_wide_design_is_certified_in_float32():
+    seeds = range(576_001, 580_000, len(random_problems.STRUCTURES))
+    cases = [case for case in map(random_problems.instance, seeds) if "weight 1e-5" in case.note]
+    runs = {"traced": robustness.DEFAULT["float32, under jit"]}
+    statuses = [robustness.judged(case, runs, False)["traced"][0] for case in cases]
+    assert set(statuses) <= {"CONVERGED", "STALLED", "MAX_ITER"}
+    assert statuses.count("CONVERGED") >= 0.7 * len(cases)
+
+
 def test_ties_survive_columns_of_very_different_sizes():
     case = random_problems.instance(461)
     solution = jadmm.solve(case.problem())
