@@ -1,6 +1,7 @@
 site_name: jadmm
 exclude_docs: hooks.py
 theme: readthedocs
+extra_css: [style.css]
 validation: {anchors: warn}
 markdown_extensions: [tables, fenced_code]
 plugins:
