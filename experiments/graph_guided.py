@@ -29,6 +29,20 @@ def load(context, name):
     return scipy.sparse.csr_matrix(data["X"]), np.sign(data["y"]).astype(float), data["edges"]
 
 
+def lasso_graph(X, weight):
+    """The edges that the graphical lasso selects on the covariance of X's columns."""
+    mean = np.asarray(X.mean(axis=0)).ravel()
+    covariance = scipy.sparse.csr_array(X.T @ X).toarray() / X.shape[0] - np.outer(mean, mean)
+    precision = jadmm.solve(jadmm.models.graphical_lasso(covariance, weight)).x[0]
+    return np.argwhere(np.triu(precision, 1))
+
+
+def load_with_lasso_graph(context, name):
+    """As `load`, but a real set's graph is built as Xu, Liu, Lin and Yang build theirs."""
+    X, y, edges = load(context, name)
+    return X, y, edges if context.quick else lasso_graph(X.astype(float), 0.01)
+
+
 def problem(loss, edges, weight, *, sparse=True):
     """The loss plus weight·Σ|xᵢ − xⱼ| over the edges, and weight·‖x‖₁ if `sparse`."""
     fused = penalties.l1(weight) @ operators.graph(edges, loss.start().size)

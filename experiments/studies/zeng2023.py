@@ -2,7 +2,7 @@
 nonsmooth finite-sum optimization".
 
 In the figures every method takes the paper's plain step, with uniform sampling, and the best of
-one grid of step sizes, chosen on a key that the reported runs do not use. Work is counted in
+one grid of step sizes, chosen on keys that the reported runs do not use. Work is counted in
 gradients of a sample.
 """
 
@@ -22,9 +22,9 @@ PARTS = ("quadratic", "fused", "parameters", "accuracy", "defaults")
 BATCH = 100
 WEIGHT = 1e-4
 BETA = 1e-4
-STEP_SIZES = (2.0, 8.0, 32.0, 128.0, 512.0)
+STEP_SIZES = (0.5, 2.0, 8.0, 32.0, 128.0, 512.0, 2048.0)
 PASSES = 21
-SEEDS = 3
+RUNS, QUADRATIC_RUNS = 30, 300  # The paper's. A tenth as many judge each step size.
 FLOOR = 1e-12  # Where gaps are cut off on a logarithmic axis.
 
 
@@ -54,24 +54,33 @@ def _keys(count, seed=0):
     return jax.random.split(jax.random.key(seed), count)
 
 
-def compare(context, problem, grid, *, batch=BATCH, beta=BETA, score=None, names=None, scale=1):
-    """Each method's tuned η, and its x at every third pass, with axes (key, record, entry).
-
-    `scale` multiplies the passes and the keys, for a problem that is cheap.
-    """
+def compare(
+    context,
+    problem,
+    grid,
+    *,
+    batch=BATCH,
+    beta=BETA,
+    score=None,
+    names=None,
+    passes=PASSES,
+    count=RUNS,
+):
+    """Each method's tuned η, and its x at every third pass, with axes (key, record, entry)."""
     steps, etas, points = -(-as_sum(problem.loss).count // batch), {}, {}
     table = methods(steps, batch, beta)
+    count, trials = (3, 1) if context.quick else (count, count // 10)
     score = score or (lambda x: objectives(problem, x))
     for name in ["SVRG-ADMM", "ASVRG-ADMM"] if context.quick else names or table:
         make, cost = table[name]
 
         def follow(eta, key, make=make, every=3 * steps // cost):
             # One key a call, so that tuning and the reported runs share a compilation.
-            return np.asarray(runs(problem, make(eta), key[None], every, scale * PASSES // 3)[0])
+            return np.asarray(runs(problem, make(eta), key[None], every, passes // 3)[0])
 
-        ends = np.stack([follow(eta, _keys(1, seed=1)[0])[-1] for eta in grid])
-        etas[name] = grid[np.nanargmin(score(ends))]
-        points[name] = np.stack([follow(etas[name], key) for key in _keys(scale * SEEDS)])
+        ends = np.array([[follow(eta, key)[-1] for key in _keys(trials, seed=1)] for eta in grid])
+        etas[name] = grid[np.nanargmin(np.mean(score(ends), axis=1))]
+        points[name] = np.stack([follow(etas[name], key) for key in _keys(count)])
     return etas, points
 
 
@@ -101,6 +110,12 @@ def _summary(values):
     return f"{values[:, -1].mean():.5f} ± {values[:, -1].std():.5f}"
 
 
+def _generated(context, n, p):
+    """Generated X and y, and the graphical lasso's edges; the true chain if the run is quick."""
+    X, y, chain = graph_guided.synthetic(n, p)
+    return X, y, chain if context.quick else graph_guided.lasso_graph(X, 0.1)
+
+
 def _indefinite(x, sample):
     rising, falling, slope = sample
     return ((rising @ x) ** 2 - (falling @ x) ** 2) / 2 + slope @ x
@@ -110,7 +125,7 @@ def quadratic(context):
     """Figure 1: an indefinite quadratic on a box, and the variance of one sample's estimate."""
     n, p = (200, 8) if context.quick else (2000, 20)
     rng = np.random.default_rng(0)
-    rising, _, edges = graph_guided.synthetic(n, p)
+    rising, _, edges = _generated(context, n, p)
     falling, slope = 0.6 * rng.standard_normal((n, p)), rng.standard_normal((n, p)) + 0.2
     loss = losses.per_sample(_indefinite, np.zeros(p), (rising, falling, slope))
     fusion = penalties.l1(1e-2) @ operators.graph(edges, p)
@@ -119,7 +134,8 @@ def quadratic(context):
     def objective(x):
         x = np.clip(x, -1, 1)
         smooth = np.mean((x @ rising.T) ** 2 - (x @ falling.T) ** 2, axis=-1) / 2
-        return smooth + x @ slope.mean(axis=0) + 1e-2 * abs(np.diff(x)).sum(axis=-1)
+        jumps = x[..., edges[:, 0]] - x[..., edges[:, 1]]
+        return smooth + x @ slope.mean(axis=0) + 1e-2 * abs(jumps).sum(axis=-1)
 
     def variance(x, snapshot):
         step = x if snapshot is None else x - snapshot
@@ -127,8 +143,8 @@ def quadratic(context):
         return np.var(changes + (snapshot is None) * slope, axis=0).sum()
 
     names, grid = ("SADMM", "SVRG-ADMM", "ASVRG-ADMM"), tuple(4.0 ** np.arange(-3, 4))
-    options = {"batch": 20, "beta": 0.5, "score": objective, "names": names, "scale": 4}
-    etas, points = compare(context, problem, grid, **options)
+    options = {"batch": 20, "beta": 0.5, "score": objective, "names": names}
+    etas, points = compare(context, problem, grid, passes=84, count=QUADRATIC_RUNS, **options)
     variances = {}
     for name, curves in points.items():
         # Each record ends an epoch, whose snapshot was the record before.
@@ -150,19 +166,29 @@ def fused(context):
     names, rows = ("generated",) if context.quick else ("ijcnn1", "a9a", "w8a"), []
     figure, axes = _figure(len(names))
     for axis, name in zip(axes, names, strict=True):
-        X, y, edges = graph_guided.load(context, name)
+        X, y, edges = graph_guided.load_with_lasso_graph(context, name)
         problem = graph_guided.problem(losses.sigmoid(X, y), edges, WEIGHT)
         etas, points = compare(context, problem, STEP_SIZES)
         values = _values(problem, points)
         _plot(axis, _gaps(values), name, "objective − best")
-        rows += [(name, method, etas[method], _summary(values[method])) for method in points]
+        rows += [
+            (
+                name,
+                len(edges),
+                m,
+                etas[m],
+                _summary(values[m]),
+                f"{np.median(values[m][:, -1]):.5f}",
+            )
+            for m in points
+        ]
     context.figure("zeng2023_fused", figure)
-    context.table("zeng2023_fused", ("data", "method", "η", "objective"), rows)
+    context.table("zeng2023_fused", ("data", "edges", "method", "η", "objective", "median"), rows)
 
 
 def parameters(context):
     """Figure 3: ASVRG-ADMM with several θ, and with several β, at one η."""
-    X, y, edges = graph_guided.synthetic(*((200, 8) if context.quick else (5000, 40)))
+    X, y, edges = _generated(context, *((200, 8) if context.quick else (5000, 40)))
     problem, steps = graph_guided.problem(losses.sigmoid(X, y), edges, WEIGHT), len(y) // BATCH
 
     def solver(theta=0.5, beta=BETA):
@@ -175,7 +201,7 @@ def parameters(context):
         thetas["θ = 2/(s + 2)"] = solver("decay")
         growing = wrappers.geometric(solver(beta=1e-5), 1.2, max_beta=1e-2, every=steps)
         betas["β from 1e-5, ×1.2 an epoch"] = growing
-    keys, epochs = (_keys(1), PASSES // 3) if context.quick else (_keys(10), 40)
+    keys, epochs = (_keys(1), PASSES // 3) if context.quick else (_keys(RUNS), 40)
     points = {name: runs(problem, s, keys, steps, epochs) for name, s in (thetas | betas).items()}
     values = _values(problem, points)
     gaps, (figure, axes) = _gaps(values), _figure(2)
@@ -210,7 +236,7 @@ def defaults(context):
     """Figure 2's problems by `solve` and `asvrg_admm()`, with nothing tuned."""
     rows = []
     for name in ("generated",) if context.quick else ("ijcnn1", "a9a", "w8a"):
-        X, y, edges = graph_guided.load(context, name)
+        X, y, edges = graph_guided.load_with_lasso_graph(context, name)
         problem = graph_guided.problem(losses.sigmoid(X, y), edges, WEIGHT)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
