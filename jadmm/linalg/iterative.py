@@ -80,3 +80,27 @@ def conjugate_gradients(
         functools.partial(next_iterate, apply, precondition),
         first,
     ).x
+
+
+def smoothed_gradients(
+    apply: Map, precondition: Map, rhs: Array, metric: Array, max_iter: Array
+) -> tuple[Array, Array]:
+    """`conjugate_gradients` to 1e-6, and the residual of a combination of its iterates.
+
+    Their own residuals oscillate. This one falls steadily in the norm ‖r/√metric‖: Zhou and Walker,
+    "Residual smoothing techniques for iterative methods".
+    """
+
+    def step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        now, left = next_iterate(apply, precondition, carry[0]), carry[1]
+        change = now.residual - left
+        scaled = change / metric
+        return now, left - ratio(vdot(left, scaled), vdot(change, scaled)) * change
+
+    first = first_iterate(precondition, rhs)
+    last, left = loops.while_loop(
+        lambda carry: (carry[0].size > 1e-12 * first.size) & (carry[0].steps < max_iter),
+        step,
+        (first, rhs),
+    )
+    return last.x, left

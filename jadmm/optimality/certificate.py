@@ -60,8 +60,8 @@ def certify(
     if exact:
         x = zeros_and_ties.project(problem, state.x)
     else:
-        z = zeros_and_ties.settled(problem, state)
-        x = zeros_and_ties.restore(problem, state.x, z, state.units.curvature)
+        settled = zeros_and_ties.settled(problem, state)
+        x = zeros_and_ties.restore(problem, state.x, settled, state.units.curvature)
     multiplier, units = state.multiplier, state.units
     loss, gradient = smooth or problem.smooth(x)
     objective, penalty = loss, jnp.zeros_like(loss)
@@ -142,7 +142,7 @@ def certify(
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)
     hidden = hidden_gap(
-        problem, units, x, residual, copies, duals, magnitude, passed, is_excused, tol
+        problem, units, x, residual, copies, duals, magnitude, penalty, passed, is_excused, tol
     )
     dual_residual = jnp.where(is_excused, beyond, dual_residual)
     gap = None if found.gap is None else found.gap + hidden

@@ -19,7 +19,8 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.linalg.base import Diagonal, total_apply
-from jadmm.linalg.iterative import ConjugateGradients, first_iterate, next_iterate
+from jadmm.linalg.iterative import ConjugateGradients, smoothed_gradients
+from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.gram import Gram
@@ -31,9 +32,8 @@ from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral
 from jadmm.penalties.ranked import Slope
 from jadmm.problems.composite import Composite
-from jadmm.utils import loops
 from jadmm.utils.control import when
-from jadmm.utils.pytree import epsilon, norm, ratio, vdot
+from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
 STEPS, STRICT_STEPS = 64, 256  # Of conjugate gradients.
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
@@ -52,13 +52,15 @@ def hidden_gap(
     z: Sequence[Array],
     multiplier: Sequence[Array],
     objective: Array,
+    penalty: Array,
     passed: Array,
     insists: Array,
     tol: Any,
 ) -> Array:
     """The decrement relative to `objective`, less its rounding; zero unless the point `passed`.
 
-    Under a norm on all of x it is measured only if the caller `insists`.
+    Under a norm on all of x it is measured only if the caller `insists`. `penalty` is the terms'
+    part of the objective.
     """
     if not problem.convex:
         return jnp.zeros_like(objective)
@@ -69,12 +71,13 @@ def hidden_gap(
         if not (x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim):
             return jnp.zeros_like(objective)
         passed &= jnp.any(weight == 0)
-    operands = problem, units, x, residual, z, multiplier, objective
-    problem, units, x, residual, z, multiplier, objective = jax.lax.stop_gradient(operands)
+    operands = problem, units, x, residual, z, multiplier, objective, penalty
+    problem, units, x, residual, z, multiplier, objective, penalty = jax.lax.stop_gradient(operands)
     loss = problem.loss
     found = (_norm_weights(term, problem.penalized(x)) for term in problem.terms)
     norms = [weights for weights in found if weights is not None]
-    passed &= insists | jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
+    has_free = jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
+    passed, is_bounded = passed & (insists | has_free), ~has_free & isinstance(loss, LinearModel)
 
     def measure(_: Array) -> Array:
         eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []
@@ -90,49 +93,45 @@ def hidden_gap(
                 stiffness = jnp.where(insists, stiffness, loss.curvature().weight)  # type: ignore[arg-type]
             grams.append(Gram(split.operator, jnp.broadcast_to(stiffness, dual.shape)))
         # Flatter directions are singular to rounding. A Hessian kept as Xᵀ W X resolves far more.
-        shift = x.size * eps ** (1.5 if isinstance(loss, LinearModel) else 1) * units.curvature
+        if isinstance(loss, LinearModel):
+            shift = eps**1.5 * jnp.where(insists, units.curvature, x.size * units.curvature)
+        else:
+            shift = x.size * eps * units.curvature
         inner: Any = Diagonal(units.curvature)
         if may_be_flat(problem):  # A factor is slow to compile.
             inner = linalg.factor(grams, shift, x, reuse=False)
             inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
         apply = functools.partial(total_apply, grams, shift)
-        noise = (16 * eps) ** 2 * vdot(x, units.curvature * x)
-        distance = reach(problem, units, x)
+        most = jnp.where(insists & is_bounded, STRICT_STEPS, STEPS)
+        last, left = smoothed_gradients(apply, inner.solve, residual, units.curvature, most)
+        noise, distance = (16 * eps) ** 2 * vdot(x, units.curvature * x), reach(problem, units, x)
+        decrement = ratio(jnp.maximum(vdot(residual, last) / 2 - noise, 0), objective)
 
-        def step(carry: tuple) -> tuple:
-            """The residual of conjugate gradients oscillates, so d follows it by Zhou and Walker's
-            minimal residual smoothing."""
-            old, d, left, _, bound = carry
-            now = next_iterate(apply, inner.solve, old)
-            change = (now.residual - left) / units.curvature
-            share = -ratio(vdot(left, change), vdot(now.residual - left, change))
-            d, left = d + share * (now.x - d), left + share * (now.residual - left)
-            if isinstance(loss, LinearModel):
-                # The recurrence misses the rounding of X d. That lies in the range of Xᵀ, where it
-                # costs only its square.
-                rest = distance * units.size(left) + (16 * eps) ** 2 * vdot(d, units.curvature * d)
-            else:
-                rest = distance * units.size(residual - apply(d))
-            # Any d gives a bound. Half of the gap that may be hidden goes to the softness.
-            found = 2 * relative(vdot(residual - left, d)) + ratio(rest, objective)
-            return now, d, left, relative(vdot(residual, now.x)), jnp.fmin(bound, found / HIDDEN)
-
-        def relative(square: Array) -> Array:
-            return ratio(jnp.maximum(square / 2 - noise, 0), objective)
-
-        def goes_on(carry: tuple) -> Array:
-            now, _, _, _, bound = carry
-            is_open = jnp.where(
-                insists, (bound > tol) & (now.steps < STRICT_STEPS), now.steps < STEPS
-            )
-            return is_open & (now.size > 1e-12 * first.size)
-
-        first, zero = first_iterate(inner.solve, residual), jnp.zeros_like(objective)
-        start = first, first.x, residual, zero, zero + jnp.inf
-        *_, decrement, bound = loops.while_loop(goes_on, step, start)
-        return jnp.where(insists, bound, jnp.maximum(decrement - math.sqrt(eps), 0))
+        # What the solve leaves counts at first order, over the distance to a solution.
+        unsolved = units.size(residual - apply(last)) * distance
+        # Much of that is the rounding of X d, which lies in the range of Xᵀ and costs only its
+        # square. The recurrence is free of it, but a norm must then bound the distance.
+        rest = units.size(left) * distance * objective / jnp.where(is_bounded, penalty, 0)
+        unsolved = jnp.fmin(unsolved, rest + (16 * eps) ** 2 * vdot(last, units.curvature * last))
+        if loss.smooth and not loss.quadratic:
+            excess = units.size(residual) - _flatness(loss, grams[0]) * jnp.sqrt(x.size * noise) / 4
+            unsolved += jnp.maximum(excess, 0) * distance
+        # Half of the gap that may be hidden goes to the softness, and the rest to these.
+        strict = (2 * decrement + ratio(unsolved, objective)) / HIDDEN
+        return jnp.where(insists, strict, jnp.maximum(decrement - math.sqrt(eps), 0))
 
     return when(passed, measure, jnp.zeros_like(objective))
+
+
+def _flatness(loss: Loss, hessian: Gram) -> Any:
+    """The share of its typical curvature that the loss has at x.
+
+    Rounding x moves a saturated loss's gradient only that much. Any larger residual is real, and
+    its Newton step too long for the decrement to hold.
+    """
+    if not isinstance(loss, LinearModel) or not isinstance(hessian.weight, Array):
+        return 1
+    return ratio(rms(hessian.weight), rms(jnp.asarray(loss.curvature().weight)))
 
 
 def reach(problem: Composite, units: Units, x: Array) -> Array:

@@ -88,6 +88,33 @@ def test_a_very_weak_penalty_on_a_wide_design_is_certified_in_float32():
     assert statuses.count("CONVERGED") >= 0.7 * len(cases)
 
 
+@pytest.mark.parametrize("distance", [1e-4, 3e-5, 3e-6])
+def test_an_optimum_far_along_a_weak_direction_is_not_missed_in_float32(distance):
+    rng = np.random.default_rng(3)
+    X, signal = rng.normal(size=(60, 12)), rng.normal(size=60)
+    X[:, 1] = X[:, 0] + distance * signal
+    X, y = np.float32(X), np.float32(X[:, 2:].sum(axis=1) + signal + 0.1 * rng.normal(size=60))
+    exact = np.linalg.lstsq(X.astype(float), y.astype(float))[0]
+    for weight in (1e-7, 1e-8, 1e-10):
+        problem = jadmm.composite(losses.least_squares(X, y), penalties.l1(weight))
+        solution = robustness.DEFAULT["float32, under jit"].solve(problem)
+        points = np.asarray(solution.x, float), exact
+        own, other = (np.mean((X @ x - y) ** 2) / 2 + weight * abs(x).sum() for x in points)
+        assert not solution.converged or own <= 1.01 * other
+
+
+def test_a_saturated_loss_has_little_rounding_to_excuse():
+    rng = np.random.default_rng(0)
+    X, signal = np.tile(rng.normal(size=(30, 60))[:, :15], 4), rng.normal(size=30)
+    y = np.sign(X @ rng.normal(size=60) / 60**0.5 + signal + rng.logistic(size=30))
+    X, terms = np.float32(X).astype(float), ("l1", "chain")
+    unused = X, np.array([[0, 1]]), ""
+    case = random_problems.Instance("logistic", terms, False, X, y, (1e-6,) * 2, 1, 1, *unused)
+    solution = jadmm.solve(case.problem("float32"))
+    assert solution.converged
+    assert case.value(solution) <= (1 + 1e-3) * case.optimum()
+
+
 def test_ties_survive_columns_of_very_different_sizes():
     case = random_problems.instance(461)
     solution = jadmm.solve(case.problem())

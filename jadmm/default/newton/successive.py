@@ -154,7 +154,8 @@ class Successive(Solver):
 
     def _solve(self, model: Composite, state: State, forcing: Any) -> tuple[State, Array]:
         error = jnp.minimum(jnp.maximum(state.primal_residual, state.dual_residual), 1)
-        target = jnp.maximum(forcing * error, epsilon(error) ** 0.8)
+        # Under a weak penalty the certificate asks for less than ε of the first gradient.
+        target = jnp.maximum(forcing * error, epsilon(error) ** 1.2)
         start = self.inner.prepare(model, state, None).replace(scaling=state.scaling)
         start = self.inner.with_beta(model, start, state.beta)
         return reduce_residuals(self.inner, model, start, target, self.decade, self.decade)
