@@ -46,7 +46,8 @@ def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
     if is_sparse(A):
         return checked(from_sparse(A, name))
     if array.ndim != 2:
-        raise ValueError(f"{name} must be a matrix or an operator, got shape {array.shape}")
+        hint = "; use [None] for one row, or [:, None] for one column" if array.ndim == 1 else ""
+        raise ValueError(f"{name} must be a matrix or an operator, got shape {array.shape}{hint}")
     return checked(Dense(array, name))
 
 
