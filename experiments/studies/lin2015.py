@@ -85,11 +85,12 @@ def _latent_runs(problem: Any, A: np.ndarray, X: np.ndarray, weight: float) -> I
 
 def latent(context: Context) -> None:
     """Section 6.1, on generated subspaces."""
-    shape, weight = ((3, 8, 20, 2), 0.1) if context.quick else ((5, 16, 80, 4), 0.03)
+    shape, weight = ((3, 8, 20, 2), 0.1) if context.quick else ((5, 50, 250, 5), 0.01)
     X = low_rank_data.subspaces(np.random.default_rng(0), shape)
     problem = models.latent_lrr(X, weight)
     truth, loose = solve(problem, tol=1e-5, max_iter=LIMIT), solve(problem, tol=1e-3)
     runs = [*_latent_runs(problem, X, X, weight), ("default, tol=1e-3", loose.x, loose.iterations)]
+    print(f"The reference took {truth.iterations} steps: {jadmm.Status(int(truth.status))}.")
     rows = []
     for name, (Z, L, E), steps in runs:
         gap = problem.objective((Z, L, X - X @ Z - L @ X)) / truth.objective - 1
@@ -117,7 +118,7 @@ def _misclassified(Z: np.ndarray, labels: np.ndarray) -> float:
 
 
 def hopkins(context: Context) -> None:
-    """Section 6.1, on Hopkins155: the default solver on every sequence, the rest on every 20th."""
+    """Section 6.1, on Hopkins155."""
     if context.quick:
         X = low_rank_data.subspaces(np.random.default_rng(0), (2, 15, 8, 2))
         data = {"toy.X": X, "toy.y": np.repeat([0, 1], 15)}
@@ -125,7 +126,7 @@ def hopkins(context: Context) -> None:
         data = context.load("hopkins155")
     names = sorted(key[:-2] for key in data if key.endswith(".X"))
     width, results = max(data[f"{name}.y"].size for name in names), {}
-    for index, name in enumerate(names):
+    for name in names:
         # Z stays in the row space of X, so it is held in that basis. Zero columns change no
         # iterate, and let every sequence share one compilation.
         _, values, right = np.linalg.svd(data[f"{name}.X"].astype(float), full_matrices=False)
@@ -135,21 +136,21 @@ def hopkins(context: Context) -> None:
         parts = (rank, A), (rank, operators.right(X)), (sparse, operators.identity())
         problem = separable([block(*part) for part in parts], X)
         found = solve(problem, tol=1e-2, max_iter=LIMIT)
-        runs = [("default, tol=1e-2, all sequences", found.x, int(found.iterations))]
-        if index % 20 == 0:
-            runs += [("default, tol=1e-2", *runs[0][1:]), *_latent_runs(problem, A, X, 2.4)]
+        runs = [*_latent_runs(problem, A, X, 2.4)]
+        runs.append(("default, tol=1e-2", found.x, int(found.iterations)))
         for method, blocks, steps in runs:
             results.setdefault(method, []).append((steps, _misclassified(blocks[0], labels)))
     rows = [
-        [key, len(r), *np.mean(r, axis=0), np.median(r, axis=0)[1]] for key, r in results.items()
+        [key, sum(steps >= LIMIT for steps, _ in r), *np.mean(r, axis=0), np.median(r, axis=0)[1]]
+        for key, r in results.items()
     ]
-    header = ["method", "sequences", "mean steps", "mean error, %", "median error, %"]
+    header = ["method", "runs cut off", "mean steps", "mean error, %", "median error, %"]
     context.table("lin2015_hopkins", header, rows)
 
 
 def completion(context: Context) -> None:
     """Section 6.2, on generated matrices: the practical form against LADM with no constraint."""
-    size, rank, draws = (20, 2, 1) if context.quick else (90, 3, 3)
+    size, rank, draws = (20, 2, 1) if context.quick else (90, 3, 10)
     rng, results, mu, stop = np.random.default_rng(0), {}, 1e-2, jadmm.ladmpsap_rule(1e-5, 1e-5)
     for _ in range(draws):
         left, right = np.maximum(rng.standard_normal((2, size, rank)), 0)
