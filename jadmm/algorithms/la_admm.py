@@ -35,6 +35,7 @@ def la_admm(
     Algorithms 5 and 2 of Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter: faster
     convergence with new adaptive penalization". See `la_admm_parameters` for the values of Theorem
     2.
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
 
     Args:
         beta: The first stage's β.
@@ -63,6 +64,9 @@ def la_admm_parameters(
     error_bound: Any = 1.0,
 ) -> dict[str, Any]:
     """The arguments of `la_admm` with which Theorem 2 guarantees a gap of 2·accuracy.
+
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
 
     Args:
         gap: ε₀, a bound on the objective gap at the start.

@@ -141,6 +141,9 @@ def stages(
     4 of Xu, Liu, Lin and Yang). If the run goes on after the last stage, it does so with the first
     stage's parameters and no further restart.
 
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
+
     Args:
         solver: The solver to wrap.
         length: The steps in a stage. By default 50; for a stochastic solver, two passes over the
@@ -166,6 +169,9 @@ def restarts(solver: Solver, *, sharpness: ArrayLike = 0.0, reset_beta: bool = T
     it (Algorithm 5 of Xu, Liu, Lin and Yang). For a stochastic solver the length grows by the
     square of that, and the ball's radius in place of 1/β (Algorithm 6). Use 0 if θ is unknown. A
     solver that is not from `stages` gets the default stages.
+
+    See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
+    <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
 
     Args:
         solver: From `stages`, or a solver to wrap in that.

@@ -92,6 +92,25 @@ def many_parts():
     )
 
 
+def several_losses():
+    return jadmm.composite(
+        losses.gamma(X, np.exp(Y / 3), offset=X[:, 0] / 10),
+        losses.binomial(X, 1 / (1 + np.exp(-Y))),
+        losses.quantile(X, Y, q=0.3),
+        2 * (penalties.l1(0.01) @ operators.difference(10, 2, points=np.arange(10) ** 1.2)),
+    )
+
+
+def no_loss():
+    sparse = penalties.shifted(penalties.l1(0.3), 0.1) @ operators.wavelet((16,), "db2")
+    return jadmm.composite(None, penalties.kl_divergence(np.round(abs(Y[:16])) + 1), sparse)
+
+
+def fourier():
+    samples = operators.select([0, 1, 2, 5], 8) @ operators.fft(8)
+    return jadmm.composite(losses.least_squares(samples, Y[:4] + 1j * Y[4:8]), penalties.l1(0.05))
+
+
 # Each named solver, and the problem that it is stored on.
 NAMED = {
     "admm": (jadmm.admm, fused),
@@ -120,6 +139,12 @@ NAMED = {
     "geometric": (lambda: wrappers.geometric(jadmm.admm(0.01)), fused),
     "adaptive_penalty": (lambda: wrappers.adaptive_penalty(jadmm.ladmpsap()), blocks),
     "anderson": (lambda: wrappers.anderson(jadmm.ladmm(0.1), every=5), fused),
+    "restarts, no reset": (
+        lambda: wrappers.restarts(
+            wrappers.stages(jadmm.ladmm(), length=5, count=2), reset_beta=False
+        ),
+        fused,
+    ),
     "average": (lambda: wrappers.average(jadmm.admm()), fused),
 }
 # Each route of the default solver, and the steps after which it is stored.
@@ -137,6 +162,17 @@ ROUTES = {
     "picture after a switch": (picture, 51),
     "projected blocks": (blocks, 2),
     "alternating blocks": (lambda: models.robust_pca(low_rank(12)), 2),
+    # From 0.2.0 on.
+    "dense working sets": (
+        lambda: jadmm.composite(fused(*signs(330, 340)).loss, penalties.l1(0.1)),
+        1,
+    ),
+    "sample dual": (
+        lambda: jadmm.composite(
+            losses.hinge(signs(330, 340)[0], signs(330, 340)[1] > 0), penalties.squared_l2(0.1)
+        ),
+        1,
+    ),
 }
 PROBLEMS = {
     "fused": fused,
@@ -147,6 +183,28 @@ PROBLEMS = {
     "picture": picture,
     "blocks": blocks_with_a_set,
     "robust_pca": lambda: models.robust_pca(low_rank(12)),
+    # From 0.2.0 on.
+    "several losses": several_losses,
+    "no loss": no_loss,
+    "multinomial": lambda: jadmm.composite(
+        losses.multinomial(X, np.arange(40) % 3, intercept=True),
+        penalties.slope(np.linspace(0.05, 0.01, 30)),
+    ),
+    "cox": lambda: jadmm.composite(losses.cox(X, abs(Y), Y > -1), penalties.l1_ball(0.3)),
+    "grouped": lambda: jadmm.composite(
+        fused().loss, penalties.grouped(penalties.mcp(0.05, 30.0), [range(4), range(4, 10)])
+    ),
+    "subset": lambda: jadmm.composite(losses.squared_distance(Y), penalties.l0_ball(3)),
+    "nuclear ball": lambda: jadmm.composite(
+        losses.squared_distance(X), penalties.nuclear_ball(9.0)
+    ),
+    "complex": fourier,
+    "consensus": lambda: models.consensus(
+        [losses.least_squares(X[k::2], Y[k::2]) for k in range(2)], penalties.l1(0.1)
+    ),
+    "graphical_lasso": lambda: models.graphical_lasso(
+        np.stack([np.cov(X[k::2, :4].T) for k in range(2)]), 0.1, fusion=0.05
+    ),
 }
 
 
@@ -204,6 +262,10 @@ def entries():
     yield ("optax", "state"), state, np.asarray(optimizer.update(Y, state, Y)[0])
     fitted = estimators.FusedRegressor(penalty="scad").fit(X, Y)
     yield ("estimator", "scad"), fitted, fitted.predict(X)
+    fitted = estimators.FusedRegressor(l1_ratio=0.5).fit(X, np.c_[Y, -Y])
+    yield ("estimator", "two targets"), fitted, fitted.predict(X)
+    fitted = estimators.FusedClassifierCV(alphas=2, fusions=2, cv=2, loss="multinomial")
+    yield ("estimator", "multinomial"), fitted.fit(X, np.arange(40) % 3), fitted.predict(X)
 
 
 if __name__ == "__main__":
