@@ -12,7 +12,7 @@ ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the s
 # runs cost about as much as the robust method's solve at the least order at which it is second.
 DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 150
 RANKED_DECADE = 500  # Under SLOPE a Newton step maps every row, and so costs tens of sorts.
-NEWTON_DECADE = 60  # On a model, which takes 10 to 40 steps in all unless it is degenerate.
+NEWTON_DECADE = 100  # On a model. Most take 10 to 40 steps; a degenerate one is slow to start.
 PROGRAM_DECADE = 25  # Likewise for semismooth Newton on a program: one interior-point solve.
 
 # Working sets.
