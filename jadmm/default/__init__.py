@@ -4,7 +4,8 @@ from typing import Any
 
 from jadmm.default.blocks import for_blocks
 from jadmm.default.composite import for_composite, has_working_sets
-from jadmm.default.regression.reduction import levels
+from jadmm.default.regression.ladder import Level, levels, rungs
+from jadmm.default.regression.planning import first_place
 from jadmm.default.regression.stepping import Stepper
 from jadmm.problems import Composite, Problem
 from jadmm.state import Solver
@@ -34,15 +35,22 @@ def default_for(problem: Problem, tol: Any) -> Solver:
     return for_composite(problem, tol) if isinstance(problem, Composite) else for_blocks(problem)
 
 
-def stepper_for(problem: Problem, effort: Effort, is_sweep: bool = False) -> Stepper | None:
+def stepper_for(problem: Problem, effort: Effort) -> Stepper | None:
     """What takes the default's first steps from Python, if those are on working sets."""
-    if not isinstance(problem, Composite):
-        return None
-    ladder = by_structure(_levels, problem)[is_sweep]
-    return None if ladder is None else Stepper(ladder, effort)
+    found = by_structure(_ladder, problem) if isinstance(problem, Composite) else None
+    return None if found is None else Stepper(found[0], found[1], effort)
 
 
-def _levels(problem: Composite) -> list[Any]:
-    return [
-        levels(problem, many) if has_working_sets(problem, many) else None for many in (False, True)
-    ]
+def sweep_levels(problem: Problem) -> tuple[Level, ...] | None:
+    """The levels of a sweep of weights, if it goes by working sets."""
+    return by_structure(_sweep_levels, problem) if isinstance(problem, Composite) else None
+
+
+def _ladder(problem: Composite) -> Any:
+    return (
+        (tuple(levels(rungs(problem))), first_place(problem)) if has_working_sets(problem) else None
+    )
+
+
+def _sweep_levels(problem: Composite) -> Any:
+    return tuple(levels(rungs(problem, True))) if has_working_sets(problem) else None

@@ -20,7 +20,7 @@ from jadmm.default.newton.samples import Undecided, has_many_samples
 from jadmm.default.newton.successive import Successive, convexified
 from jadmm.default.primal_dual import PrimalDual, WatchedDenoising, is_on_graph
 from jadmm.default.proximal import Proximal
-from jadmm.default.regression.reduction import has_runs, stored
+from jadmm.default.regression.ladder import has_runs
 from jadmm.default.regression.solver import WorkingSets, applies
 from jadmm.default.switching import Switch, Watched
 from jadmm.linalg.system import DENSE_CHOICE, MAX_BANDWIDTH, bandwidth
@@ -29,7 +29,6 @@ from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.differences import Gradient, Graph
 from jadmm.operators.gram import Gram
-from jadmm.operators.sparse import Sparse
 from jadmm.optimality.decrement import may_be_flat
 from jadmm.penalties.ranked import Slope
 from jadmm.problems import Composite, joint_prox
@@ -76,8 +75,8 @@ def for_composite(problem: Composite, tol: Any) -> Solver:
     return Switch(watched(cheap.solver, cheap.decade), second)
 
 
-def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
-    """Whether the default begins with `WorkingSets`, for one solve or for a sweep of weights."""
+def has_working_sets(problem: Composite) -> bool:
+    """Whether the default begins with `WorkingSets`."""
     if not applies(problem):
         return False
     rows, columns = problem.loss.design_operator.shape
@@ -85,17 +84,9 @@ def has_working_sets(problem: Composite, is_sweep: bool = False) -> bool:
     convex = _majorized(problem)
     if is_tiny or joint_prox.order(convex) is None:
         return False
-    matrix = stored(problem.loss.design_operator)
-    if isinstance(matrix, Sparse) and problem.convex and not (is_sweep or has_runs(problem)):
-        is_light = matrix.by_row.values.size <= settings.CHEAP_NONZEROS
-        if is_light and settings.CHEAP_ORDER < columns <= settings.SPARSE_ASPECT * rows:
-            return False
+    # Along a short chain, Newton's method on all of x is as fast, and compiles sooner.
     order = _newton(convex)[1] if problem.convex else columns
-    if order > settings.CHEAP_ORDER:
-        return True
-    # Newton's method on all of x is then as fast along a chain, and on small data.
-    is_small = problem.convex and rows * columns * order <= settings.CHEAP_STEP
-    return not has_runs(problem) and (is_sweep or not is_small)
+    return order > settings.CHEAP_ORDER or not has_runs(problem)
 
 
 def _behind_working_sets(problem: Composite) -> Solver:

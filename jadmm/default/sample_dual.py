@@ -14,8 +14,8 @@ from jax import Array
 from jadmm.algorithms.coupling import measured
 from jadmm.default import settings
 from jadmm.default.newton.kinks import is_piecewise_linear, kinks
-from jadmm.default.regression.descent import Model, descend
-from jadmm.default.regression.polish import Point
+from jadmm.default.regression.descent import descend
+from jadmm.default.regression.model import Goal, Model, Point
 from jadmm.default.regression.terms import Terms
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
@@ -79,9 +79,9 @@ class SampleDual(Solver):
         dual, hessian = box.project(state.multiplier[-1]), Gram(design.T, 1 / memory.ridge)
         rounds = None if memory.kernel is None else jnp.int32(settings.ROUNDS)
         model = Model(memory.kernel or hessian, memory.diagonal, memory.diagonal, terms, rounds)
-        start, share = Point(dual, y - design.apply(primal(dual))), settings.EARLY_FORCING
+        start, share = Point(dual, y - design.apply(primal(dual))), settings.SET_FORCING[0]
         noise = epsilon(y) * jnp.sqrt(jnp.sum(y * y / memory.diagonal))
-        dual = descend(model, start, noise, share, settings.MODEL_STEPS).point.x
+        dual = descend(model, start, Goal(noise, share, settings.MODEL_STEPS))[0]
 
         x, step = primal(dual), state.units.steps[-1]
         images = problem.split(x)

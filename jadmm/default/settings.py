@@ -2,10 +2,7 @@
 
 # The choice of a method.
 CHEAP_ORDER = 320  # A Cholesky factor of this order takes under 1 ms, so Newton pays at once.
-CHEAP_STEP = 2**23  # So does a Newton matrix of this many multiplications, for one solve.
 TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a design.
-# One fit to a sparse X within these gains less from a working set than it takes to gather one.
-CHEAP_NONZEROS, SPARSE_ASPECT = 2**20, 4
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
 
 # A first-order method hands over when a run of this many steps gains less than one digit. Six such
@@ -18,20 +15,25 @@ PROGRAM_DECADE = 25  # Likewise for semismooth Newton on a program: one interior
 # Working sets.
 CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.
 WHOLE_GRAM = 256  # Up to here a Gram matrix of all columns costs what a few sets would.
-SEARCH_GRAM = 768  # Up to here a nonconvex search repays a Gram matrix and its factors.
+SEARCH_GRAM = 768  # Up to here a nonconvex search along a chain repays a Gram matrix's factors.
 MAX_COLUMNS = 2**27  # The entries of a set's dense columns: a gigabyte.
-SPARSE_CAPACITY = 1024  # Or an eighth of the columns. Its cost follows the nonzeros in use.
-FIRST_SET = 64  # A set has room for twice the nonzero entries, and this many more.
+SPARSE_CAPACITY = 8192  # Or an eighth of the columns. Its cost follows the nonzeros in use.
+GROWTH, FIRST_SET = 4, 256  # A set takes at most this multiple of the nonzeros, and so many more.
 PRODUCTS_PER_READ = 12  # A Gram matrix's multiplications in the time of one entry of a gradient.
 ENTRIES_PER_DECADE = 6  # A Gram matrix and its factors cost 1/2 step an entry, for three digits.
+SCALAR_COST, COLUMN_COST = 15, 10  # A sparse entry's time in dense ones; a column's in sparse ones.
 LEAST_DECADE = 40  # Gradient steps for a digit. Newton steps cost as much, and compile far longer.
 FADING = 0.9  # Of the steps for a digit last seen, at each new weight of a path.
 RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, which need no sums.
-FORCING, EARLY_FORCING = 1e-3, 1e-2  # A set's residual falls this far; less if it lacks entries.
-SPARSE_FORCING = 0.1  # The latter for a sparse design, whose next set costs little.
 GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
 PATIENCE, FAILURE = 10, 4  # Steps without progress, and how many a failed small solve counts as.
 HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
+SET_STEPS = 32  # Between checks of an eager solve, which bounds the wait for Ctrl-C.
+
+# The factor by which a set's residual should fall, if the set lacks entries and if it does not.
+SET_FORCING = 1e-2, 1e-3
+GRAM_FORCING = 1e-3, 0.0  # Sweeps over a Gram matrix cost far less than the next set.
+SPARSE_FORCING = 0.3, 0.03  # The next set of sparse columns costs little.
 
 # Paths.
 BATCH = (4, 16)  # Weights checked at once, for a sparse and a dense X: about three gradients' time.
@@ -40,20 +42,30 @@ BATCH_MARGIN = 0.5  # As GOAL_MARGIN, with room for the gradient to shrink from 
 GRAM_SAFETY = 1e3  # A certificate trusts a Gram matrix whose rounding is this far below `tol`.
 
 # The small problem.
+PLAIN_SWEEPS = 2  # After a restart. Momentum only slows a well-conditioned set.
 NONMONOTONE = 0.85  # Zhang and Hager's value.
 FUSED_PASSES = 3  # Of the fused map in a first trial. Its jumps carry over from step to step.
-MODEL_STEPS = 400  # Gradient steps on one model, which bounds the wait for Ctrl-C.
+MODEL_STEPS = 400  # Steps on one model. At more for a digit, Newton's method on all of x is faster.
 LEAST_RUN, ENTRIES_PER_STEP = 6, 20  # Gradient steps, for a set's size, in the time of a factor.
 NEWTON_RUN, ROUNDS = 8, 20  # Newton steps in a row, and runs of each kind: enough for a cold start.
+NEWTON_ENTRIES = 2048  # Over a set's size: the longer run that a small factor affords.
 FEW_ROUNDS = 4  # With more columns than rows, each Newton step may gain only one zero.
 LEAST_FACTOR = 48  # A smaller factor saves no time, and so gets no code of its own.
 KINK_REACH = 10.0  # A shortened Newton step may still pass a few kinks.
-MODELS, MODEL_FORCING = 8, 0.1  # Models of a loss on one set; each gains about as many digits.
-STALE_RATE = 0.3  # Slower convergence than this is worth a new Hessian.
-DAMPING = 1e-4  # The first share of the typical curvature that is added where a loss is flat.
+
+# Quadratic models of a loss on one set.
+MODELS = 12  # The most, which is enough for six digits.
+MODEL_FORCING = 0.3, 0.1  # Without and with a Gram matrix, whose steps are the cheaper.
+DAMPING = 1e-6, 1e-2, 1.0  # The least, first and most share of the typical curvature that is added.
+STALE_RATE = 0.3  # A change of the curvature by this share is worth a new Gram matrix.
+ROWS_PER_ENTRY = 8  # A sample of so many rows gains at least half a digit in each model.
+ENTRIES_PER_STRIDE = 16  # A Gram matrix of fewer rows would cost less than the gradients it adds.
+LEAST_STRIDE = 4  # For a quadratic loss, which one exact Gram matrix solves.
+SAMPLE_ERROR = 0.5  # The logarithm of an error in the curvature that calls for more rows.
 
 # The nonconvex search on working sets.
 DESCENT_STEPS, DESCENT_RESIDUAL = 20, 1e-3  # Objectives then compare to about its square.
+EXPLORING_ROOM = 64  # Spare entries in the set of a run of ADMM, beyond half of those in use.
 CONTINUATION = 5  # Weights on the way down: about a halving each, for a typical fit.
 RUN_BETAS = (0.03, 0.1, 0.25)  # The first β of each run of ADMM, in mean curvatures.
 RUN_LAST_BETA = 2.0  # From here on the proximal maps of the usual penalties are continuous.

@@ -133,6 +133,9 @@ class Switch(Solver):
         is_late = state.count > self._handover(state)
         return when(is_late, lambda state: self._second(state, move(self.second)), state)
 
+    def bind(self, problem: Any) -> Solver:
+        return self.replace(first=self.first.bind(problem))
+
     def opening(self) -> tuple[Solver, int]:
         return self.replace(armed=False), NEVER
 

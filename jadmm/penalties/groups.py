@@ -203,10 +203,13 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
     >>> print(group_l2(1.0, [[0, 1], [2]]).prox([3.0, 4.0, 0.5], 1.0))
     [2.4 3.2 0. ]
     """
-    groups = [list(g) if isinstance(g, Set) else g for g in groups] if np.iterable(groups) else []
+    if not (is_table := isinstance(groups, np.ndarray | Array) and groups.ndim == 2):
+        groups = (
+            [list(g) if isinstance(g, Set) else g for g in groups] if np.iterable(groups) else []
+        )
     if not is_concrete(groups):
         raise TypeError("groups are part of a problem's structure, and cannot be traced")
-    lists = [as_indices("groups", group) for group in groups]
+    lists = as_indices("groups", groups) if is_table else [as_indices("groups", g) for g in groups]
     if any(group.ndim != 1 for group in lists) or not sum(map(len, lists)):
         raise ValueError("groups must be a nonempty list of lists of indices")
     members: Any = np.concatenate(lists)

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jadmm.default import settings, stepper_for
+from jadmm.default import settings, sweep_levels
 from jadmm.default.regression import batches
 from jadmm.default.regression.batches import Family
-from jadmm.default.regression.stepping import SOLVER, has_given_up, is_searching
+from jadmm.default.regression.solver import WorkingSets
 from jadmm.default.regression.subproblem import Outcome
+from jadmm.default.switching import NEVER
 from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
@@ -25,7 +26,6 @@ from jadmm.solving.padding import padded_problem
 from jadmm.solving.progress import counted
 from jadmm.solving.request import default_tolerance, make_request
 from jadmm.utils.checks import is_concrete, meets_requirements
-from jadmm.utils.programs import Effort
 from jadmm.utils.pytree import same_layout
 
 
@@ -43,7 +43,7 @@ def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Fa
     """The problems at all the weights, from one call of `build`; None if `sweep` does not apply."""
     if fit.solver is not None or not isinstance(first, Composite):
         return None
-    if stepper_for(padded_problem(first), Effort(), is_sweep=True) is None:
+    if sweep_levels(padded_problem(first)) is None:
         return None
     seen: list[Any] = []
 
@@ -94,9 +94,14 @@ class _Walk:
         self.tol = first.dtype.type(
             default_tolerance(first.dtype) if fit.tol is None else request.tol
         )
-        self.most = SOLVER.budget(first).max_iter if fit.max_iter is None else int(request.max_iter)
+        self.most = (
+            WorkingSets(self.tol).budget(first).max_iter
+            if fit.max_iter is None
+            else int(request.max_iter)
+        )
         self.effort = effort.for_sweep(first)
-        self.stepper: Any = stepper_for(first, self.effort, is_sweep=True)
+        self.ladder: Any = sweep_levels(first)
+        self.shared: dict[bool, Any] = {}
         self.state = self.cold = self._run(batches.started, first, None, self.tol, np.int32(count))
         self.solutions, self.taken = [np.asarray(self.cold.x)] * 2, 0
         is_dense = isinstance(first.loss.design_operator, Dense)
@@ -112,71 +117,58 @@ class _Walk:
         if self.taken == 0 and may_separate(problem):
             start = as_start(problem, self.solutions[1], None)
             if separates(problem, start.x, start.intercept):
-                found = jax.device_get(self.fit.stopped(problem, start))
-                return [Fits(*(getattr(found, name) for name in Fits._fields))]
-        state = self.state = self.stepper.planned(problem, self.state)
-        is_lost = has_given_up(state) or not np.isfinite(state.dual_residual)
+                stopped = jax.device_get(self.fit.stopped(problem, start))
+                return [Fits(*(getattr(stopped, name) for name in Fits._fields))]
+        if not np.asarray(self.state.memory.is_planned):
+            self.state = self._run(batches.finished, problem, self.state, self.state.memory.last)
+        state, memory = self.state, self.state.memory
+        is_lost = np.asarray(memory.gave_up_at) < NEVER or not np.isfinite(state.dual_residual)
         if is_lost or self.taken >= self.most:
             return [self._by_solve(problem, index)]
         self.taken += 1
-        if is_searching(state):
-            self.state = self.stepper.step(problem, state)
-            return []
 
         some = self.problems.some(np.minimum(index + np.arange(self.width), self.count - 1))
-        outcomes, chosen, done = self._solved(some, min(self.stride, self.count - index))
-        *fields, passed = jax.device_get(
-            self._run(batches.certified, some, state.replace(memory=None), outcomes.fit, self.tol)
+        is_searching = memory.search is not None and bool(np.asarray(memory.search.goes_on))
+        outcomes, done = self._solved(
+            some, 1 if is_searching else min(self.stride, self.count - index)
         )
-        outcomes, good = jax.device_get(outcomes), int(np.argmin([*passed[:done], False]))
+        found: list[Fits] = []
+        if not is_searching:
+            arguments = some, state.replace(memory=None), outcomes.fit, done, self.tol
+            fields, good = jax.tree.map(np.asarray, self._run(batches.certified, *arguments))
+            for k in range(good):
+                row = (None if field is None else field[k] for field in fields)
+                found.append(Fits(*row, np.int32(0), np.int32(1 if k else self.taken)))  # type: ignore[call-arg]
+        (outcomes, done), good = jax.tree.map(np.asarray, (outcomes, done)), len(found)
         self.stride = min(self.width, max(self.stride, 2 * good) if good == done else good + 1)
-        found = []
-        for k in range(good):
-            row = (None if field is None else field[k] for field in fields)
-            found.append(Fits(*row, np.int32(0), np.int32(1 if k else self.taken)))  # type: ignore[call-arg]
         if good:
             self.solutions = [*self.solutions, *outcomes.fit.x[:good]][-2:]
             self.taken = int(good < done)
             # The flags come from a state on the device, since each NumPy one would cost a transfer.
             flags = {name: getattr(self.cold.memory, name) for name in ("is_fresh", "gave_up_at")}
-            state = state.replace(memory=state.memory.replace(**flags))
+            state = state.replace(memory=memory.replace(**flags))
         if index + good < self.count:
             last = jax.tree.map(lambda rows: rows[min(good, done - 1)], outcomes)
-            self.state = self.stepper.finished(self.problems.one(index + good), state, last, chosen)
+            self.state = self._run(batches.finished, self.problems.one(index + good), state, last)
         return found
 
-    def _solved(self, some: Family, count: int) -> tuple[Outcome, Any, int]:
-        """The outcomes with their full gradients, the entries in their set, and their number."""
-        first, state = some.first, self.state
-        small, level = self.stepper.reduced(first, state)
-        is_partial = np.asarray(state.memory.plan.share) > 2 * settings.FORCING
+    def _solved(self, some: Family, count: int) -> tuple[Outcome, Array]:
+        """The outcomes with their full gradients, and their number."""
+        state, plan = self.state, self.state.memory.plan
+        level, shared = self.ladder[np.asarray(plan.level)], None
+        if level.is_whole:
+            if level.has_gram not in self.shared:
+                form = level._replace(polishes=False)
+                self.shared[level.has_gram] = self._run(
+                    batches.prepared, some.first.loss, level=form
+                )
+            shared = self.shared[level.has_gram]
+        is_partial = not np.asarray(plan.is_complete)
         if is_partial or (state.memory.search is not None and not np.any(np.asarray(state.x))):
             count = 1  # The set lacks entries, or the next weight may need a search.
-        form, before = level.for_vectors(), np.stack(self.solutions)
-        batch = self._run(batches.posed, some, state, small.without_hessian(), before, level=form)
-        arguments = (
-            batch,
-            state.units.floor,
-            np.int32(count),
-            small.hessian,
-            small.loss_on(first.loss, level),
-        )
-        outcomes, done = self._run(batches.solved, *arguments, level=level, convex=first.convex)
-        is_accurate, chosen = False, np.ones(before.shape[1], bool)
-        if level.is_whole and level.has_gram and first.loss.quadratic:
-            arguments = (
-                self.cold.memory.last.fit,
-                small.hessian,
-                outcomes.fit.x,
-                state.units,
-                self.tol,
-            )
-            fits, is_accurate = self._run(batches.from_gram, *arguments)
-        if not np.asarray(is_accurate):
-            fits, chosen = self._run(
-                batches.from_data, first.loss, small.without_hessian(), outcomes.fit, level=form
-            )
-        return outcomes._replace(fit=fits), chosen, int(np.asarray(done))
+        origin, before = self.cold.memory.last.fit, np.stack(self.solutions)
+        arguments = some, state, shared, origin, before, np.int32(count)
+        return self._run(batches.solved, *arguments, level=level)
 
     def _by_solve(self, problem: Composite, index: int) -> Fits:
         """Leaves one weight to `solve`, from where its steps ended, and starts anew after it."""

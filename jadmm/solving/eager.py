@@ -4,7 +4,6 @@ So Ctrl-C is heard at every check, a fallback compiles only if it is reached, an
 traces one program while the last compiles.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +66,8 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
             start = _begin.ahead(request, effort=once)
             if stepper is None:
                 _steps.ahead(bare, start.bound, start.run, effort=looped(0), opens=True)
+            else:
+                stepper.ahead(problem, start.bound, start.run.state, start.run.trigger)
             _check.ahead(bare, start.run, np.False_, effort=once)
         start = _begin(request, effort=once)
     request, run, opens, halved = bare, start.run, True, (0, np.inf)
@@ -81,8 +82,7 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
                 run = run.replace(state=state, iterations=iterations)
             elif not is_due and stepper is not None:
                 most = int(np.asarray(start.max_iter)) - done
-                watch = functools.partial(_show, display, run) if show else None
-                state, taken = stepper.advance(problem, run.state, run.trigger, most, watch)
+                state, taken = stepper.advance(problem, start.bound, run.state, run.trigger, most)
                 run = run.replace(state=state, iterations=np.int32(done + taken))
             verdict, is_resumed = _check(request, run, stopped, effort=once), False
             run = verdict.run.replace(state=run.state)
@@ -96,11 +96,6 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
                 found = verdict.solution.replace(state=run.state, signature=start.signature)
                 return found, run.kept.variable
             opens = opens and not np.asarray(verdict.handed_over)
-
-
-def _show(display: Any, run: Run, taken: int, state: Any) -> None:
-    estimates = {name: getattr(state, name) for name in ("primal_residual", "dual_residual")}
-    display(run.replace(iterations=run.iterations + taken, kept=run.kept.replace(**estimates)))
 
 
 @Program

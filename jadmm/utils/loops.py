@@ -66,3 +66,13 @@ def cond(flag: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *
     return jax.lax.cond(
         flag, lambda *a: varying(if_true(*a)), lambda *a: varying(if_false(*a)), *args
     )
+
+
+def read(array: Any, index: Any) -> Any:
+    """array[index] for one index that is not negative, as a scalar loop needs it."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: Any, index: Any, value: Any) -> Any:
+    """The array with that entry replaced."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

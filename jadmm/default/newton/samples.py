@@ -90,7 +90,7 @@ class Undecided(Wrapper):
         )
         values, scales = _by_sample(state)
         start = _with_samples(state, list(map(pick, values)), [pick(a, 1) for a in scales])
-        target = settings.FORCING * jnp.maximum(state.primal_residual, state.dual_residual)
+        target = settings.SET_FORCING[1] * jnp.maximum(state.primal_residual, state.dual_residual)
         small = Composite(others, (*problem.splits[:-1], samples))
         found, _ = reduce_residuals(self.inner, small, start, target, runs.length.astype(jnp.int32))
 

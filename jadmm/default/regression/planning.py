@@ -1,6 +1,6 @@
 """Reads the full gradient: how far x is from optimal, and which small problem to solve next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from jadmm.default import settings
 from jadmm.default.newton.successive import convexified
-from jadmm.default.regression.reduction import has_runs, levels
+from jadmm.default.regression.ladder import has_runs, has_subsets, levels, rungs
 from jadmm.default.regression.terms import Terms, roles, terms_of, weight
 from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, joint_prox
@@ -21,22 +21,20 @@ class Plan(Pytree):
     """The next small problem.
 
     Attributes:
-        level: Its place in the flattened `levels`, or −1 if there is none yet.
+        level: Its place in the ladder's `levels`.
         ranking: The scores that its set is chosen by.
         wanted: The number of them that matter.
-        share: The factor by which its residual should fall.
         decade: The most gradient steps that a factor of ten is worth, before another form is.
         refines: Whether the gradient must be taken from X, and not from a Gram matrix.
-        version: The number of sets so far, and of Hessians.
+        is_complete: Whether the set has every entry that is nonzero or should be.
     """
 
     level: Array
     ranking: Array
     wanted: Array
-    share: Array
     decade: Array
     refines: Array
-    version: Array
+    is_complete: Any = None
 
 
 class Measure(NamedTuple):
@@ -97,71 +95,58 @@ def _jump_scores(problem: Composite, terms: Terms, x: Array, moved: Array, duals
 
 def exploring_size(inside: Array) -> Array:
     """The size of the set for a run of ADMM, from a point with so many runs."""
-    return 2 * inside - inside // 2 + settings.FIRST_SET
+    return 2 * inside - inside // 2 + settings.EXPLORING_ROOM
 
 
-def replanned(
-    problem: Composite,
-    plan: Plan,
-    scores: Array,
-    chosen: Array,
-    decade: Array,
-    passes: Array,
-    explores: Array,
-) -> tuple[Plan, Array]:
-    """The next plan, and whether its set is new.
+def first_place(problem: Composite) -> int:
+    """The level of a cold start's first plan."""
+    return 2 * len(rungs(problem)) - 2 if has_runs(problem) and problem.convex else 0
+
+
+def next_plan(
+    problem: Composite, scores: Array, decade: Array, passes: Array, explores: Array, refines: Array
+) -> Plan:
+    """The set, its capacity and its form.
 
     Args:
         problem: The problem.
-        plan: The last plan.
         scores: From `measure`.
-        chosen: The entries in the last set.
-        decade: The steps for each factor of ten that were seen when gradient steps gave up.
+        decade: The steps for each factor of ten that were seen when a cheap form gave up.
         passes: The number of full gradients taken so far.
         explores: Whether a search needs the robust form, with room to move in.
+        refines: The plan's.
     """
-    pairs, dtype, (rows, size) = levels(problem), scores.dtype, problem.loss.design_operator.shape
-    flags = scores == jnp.inf, scores > 0, (scores > 0) & ~chosen
-    inside, needed, missing = sums(*(flag.astype(jnp.int32) for flag in flags))
-    room = 2 * inside + settings.FIRST_SET
-    wanted = jnp.where(explores, exploring_size(inside), jnp.minimum(needed, room))
-    capacities = np.array([robust.capacity for _, robust in pairs], np.int32)
-    rung = jnp.sum(capacities[:-1] < wanted + wanted // 16, dtype=jnp.int32)
-    # The robust form pays once a digit takes as many gradient steps as its matrices cost.
-    limits = np.maximum(capacities / settings.ENTRIES_PER_DECADE, settings.LEAST_DECADE)
-    is_last = np.array([cheap == robust for cheap, robust in pairs])
-    limit = jnp.asarray(np.where(is_last, settings.DECADE, limits), dtype)[rung]
-    level, last = 2 * rung + ((decade > limit) | explores).astype(jnp.int32), 2 * len(pairs) - 1
-    if has_runs(problem) and problem.convex and len(pairs) > 1:
-        # Summing runs of columns is slow, so steps on all of them go first while they gain fast.
-        tries = (decade == 0) & ~explores & (rung < len(pairs) - 1)
-        level, limit = (
-            jnp.where(tries, last - 1, level),
-            jnp.where(tries, settings.RUN_DECADE * min(rows / size, 0.3), limit),
-        )
-    if problem.loss.quadratic and pairs[-1][1].has_gram and size <= rows:
+    ladder, dtype, design = rungs(problem), scores.dtype, problem.loss.design_operator
+    (rows, size), last = design.shape, len(ladder) - 1
+    inside, needed = sums(*(flag.astype(jnp.int32) for flag in (scores == jnp.inf, scores > 0)))
+    room = settings.GROWTH * inside + settings.FIRST_SET
+    wanted = jnp.minimum(needed, room)
+    # A larger capacity is another program, so a set stays until it is mostly full.
+    least = jnp.where(explores, exploring_size(inside), jnp.minimum(wanted, inside + inside // 3))
+    capacities = np.array([rung.robust.capacity for rung in ladder], np.int32)
+    rung = jnp.sum(capacities[:-1] < least + least // 16, dtype=jnp.int32)
+    if problem.loss.quadratic and isinstance(design, Dense) and ladder[-1].robust.has_gram:
         # The whole Gram matrix ends the passes over X: buy it once they have cost as much.
-        level = jnp.where(passes >= size // settings.PRODUCTS_PER_READ, last, level)
-    is_whole = level >= last - 1
-    is_kept = (missing == 0) & ~explores & (plan.level >= 0) & (plan.level < last - 1) & ~is_whole
-    is_kept &= plan.level % 2 == level % 2
-    level, limit = jnp.where(is_kept, plan.level, level), jnp.where(is_kept, plan.decade, limit)
-    is_new = (level != plan.level) | (((missing > 0) | explores) & ~is_whole)
+        rung = jnp.where(
+            (size <= rows) & (passes >= size // settings.PRODUCTS_PER_READ), last, rung
+        )
+    limit = jnp.asarray([rung.decade for rung in ladder], dtype)[rung]
+    level = 2 * rung + ((decade > limit) | explores).astype(jnp.int32)
+    if first_place(problem):
+        # Summing runs of columns is slow, so steps on all of them go first while they gain fast.
+        tries = (decade == 0) & (rung < last)
+        level = jnp.where(tries, first_place(problem), level)
+        limit = jnp.where(tries, settings.RUN_DECADE * min(rows / size, 0.3), limit)
 
+    wanted = jnp.minimum(needed + needed // 4, room)
+    capacity = jnp.asarray([form.capacity for form in levels(ladder)], jnp.int32)[level]
+    is_complete = needed <= (jnp.minimum(wanted, capacity) if has_subsets(problem) else capacity)
     finite = jnp.max(jnp.where(abs(scores) < jnp.inf, abs(scores), 0))
-    ranking = (scores / positive(finite)).astype(jnp.float32)
-    is_dense = isinstance(problem.loss.design_operator, Dense)
-    early = settings.EARLY_FORCING if is_dense else settings.SPARSE_FORCING
-    is_complete = (needed <= wanted) | is_whole
-    found = Plan(
+    return Plan(
         level,
-        jnp.where(is_new, ranking, plan.ranking),
-        jnp.where(
-            is_new, jnp.minimum(room + settings.FIRST_SET, needed + needed // 4), plan.wanted
-        ),
-        jnp.where(is_complete, settings.FORCING, early).astype(dtype),
+        (scores / positive(finite)).astype(jnp.float32),
+        wanted,
         limit,
-        plan.refines,
-        plan.version,
+        refines,
+        is_complete,
     )
-    return found, is_new

@@ -5,13 +5,13 @@ is projected back on its closure, which adds zeros or ties, and another step fol
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm.default import settings
+from jadmm.default.regression.model import Point
 from jadmm.default.regression.terms import Terms, weight
 from jadmm.linalg.dense import dense
 from jadmm.penalties.nonconvex import Concave
@@ -20,13 +20,6 @@ from jadmm.utils import loops
 from jadmm.utils.control import switch
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon, positive, vdot, where
-
-
-class Point(NamedTuple):
-    """x, and the model's gradient there."""
-
-    x: Array
-    gradient: Array
 
 
 def _free_variables(terms: Terms, x: Array) -> Array:
@@ -116,6 +109,8 @@ def _projected(terms: Terms, x: Array, move: Array) -> Array:
 
 def polish(matrix: Array, terms: Terms, point: Point, damping: Array) -> Point:
     """Returns a point that is no higher."""
+    # A step may gain only one zero, and gradient steps undo those of a run that ends too soon.
+    most = max(settings.NEWTON_RUN, settings.NEWTON_ENTRIES // len(matrix))
 
     def newton_step(carry: tuple) -> tuple:
         old, bends, count, _ = carry
@@ -139,7 +134,7 @@ def polish(matrix: Array, terms: Terms, point: Point, damping: Array) -> Point:
         start = (old, jnp.ones_like(kink), jnp.asarray(False), jnp.asarray(False))
         new, _, lower, _ = loops.while_loop(lambda carry: ~carry[3], trial, start)
         goes_on = (lower & (kink < 1)) | (bends & ~is_definite)
-        return new, bends & is_definite, count + 1, goes_on & (count + 1 < settings.NEWTON_RUN)
+        return new, bends & is_definite, count + 1, goes_on & (count + 1 < most)
 
     start = point, jnp.asarray(True), jnp.zeros((), jnp.int32), jnp.asarray(True)
     return loops.while_loop(lambda carry: carry[3], newton_step, start)[0]

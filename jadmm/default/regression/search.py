@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression.descent import Model
-from jadmm.default.regression.polish import Point
-from jadmm.default.regression.reduction import has_runs
+from jadmm.default.regression.ladder import has_runs
+from jadmm.default.regression.model import Model, Point
 from jadmm.default.regression.terms import roles
 from jadmm.linalg.dense import dense
 from jadmm.problems import Composite

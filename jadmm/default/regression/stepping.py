@@ -1,88 +1,80 @@
-"""Takes the steps of `WorkingSets` from Python, which compiles a stage only when it is reached."""
+"""Takes the steps of `WorkingSets` from Python, which compiles a level only when it is reached."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jadmm.default.regression.reduction import Level, Reduction
-from jadmm.default.regression.solver import WorkingSets, lifted
-from jadmm.default.regression.subproblem import solve_on
-from jadmm.default.switching import NEVER, Switch
+from jadmm.default import settings
+from jadmm.default.regression import solver
+from jadmm.default.regression.ladder import Level
+from jadmm.default.regression.reduction import prepare
+from jadmm.default.switching import NEVER
 from jadmm.problems import Composite
 from jadmm.state import State
 from jadmm.utils.programs import Effort, Program
 
-SOLVER = WorkingSets(np.zeros(()))  # Its stages read the goal from the state.
-_SWITCH = Switch(SOLVER, SOLVER)  # Only for its view of a state.
-_reduced, _posed, _solved = Program(SOLVER.reduced), Program(SOLVER.posed), Program(solve_on)
-_lifted, _finished = Program(lifted), Program(SOLVER.finished)
+PAUSED = -1
+
+
+@Program
+def _run(
+    problem: Composite,
+    state: State,
+    prepared: Any,
+    trigger: Array,
+    most: Array,
+    *,
+    ladder: tuple,
+    level: Level,
+) -> tuple[State, Array]:
+    """Steps while the plans name this level. Also returns the next level's place, or `PAUSED`."""
+    if level.is_whole and prepared is None:
+        prepared = prepare(problem.loss, level)
+
+    def is_due(now: State) -> Array:
+        is_near = (now.dual_residual <= trigger) & ~solver.is_searching(now)
+        has_ended = is_near | jnp.isnan(now.dual_residual) | (now.memory.gave_up_at < NEVER)
+        return has_ended & (now.count > state.count) | (now.count - state.count >= most)
+
+    def goes_on(now: State) -> Array:
+        return jnp.asarray([form == level for form in ladder])[now.memory.plan.level] & ~is_due(now)
+
+    end = solver.steps(
+        problem, state, lambda now: solver.solved(problem, now, level, prepared), goes_on
+    )
+    return end, jnp.where(is_due(end), PAUSED, end.memory.plan.level)
 
 
 class Stepper:
-    """Keeps the last reduction, for the steps and the weights that share it."""
+    """Steps the whole default solver's state, whose first part is that of the working sets."""
 
-    def __init__(self, pairs: list[tuple[Level, Level]], effort: Effort) -> None:
-        self.ladder, self.effort = [level for pair in pairs for level in pair], effort
-        self.version: Any = None
-        self.reduction: Any = None
+    def __init__(self, ladder: tuple[Level, ...], first: int, effort: Effort) -> None:
+        self.ladder, self.first, self.effort = ladder, first, effort
 
-    def reduced(self, problem: Composite, state: State) -> tuple[Reduction, Level]:
-        """The small problem that a planned state asks for."""
-        plan = state.memory.plan
-        level = self.ladder[np.asarray(plan.level)]
-        version = np.asarray(plan.version)[int(level.has_gram)], level
-        if version != self.version:
-            self.reduction = None  # Frees it first.
-            self.reduction = _reduced(
-                problem, state, effort=self.effort, level=level.for_matrices()
-            )
-            self.version = version
-        return self.reduction, level
+    def _call(
+        self, run: Any, problem: Any, bound: Any, state: State, place: int, *limits: Any
+    ) -> Any:
+        options = {"effort": self.effort, "ladder": self.ladder, "level": self.ladder[place]}
+        return run(problem, state, bound and bound.first.prepared, *limits, **options)
 
-    def step(self, problem: Composite, state: State) -> State:
-        """`WorkingSets.step`, for a problem with the loss of the one that it was made for."""
-        state = self.planned(problem, state)
-        (small, level), loss, effort = self.reduced(problem, state), problem.loss, self.effort
-        form = level.for_vectors()
-        task = _posed(problem, state, small.without_hessian(), effort=effort, level=form)
-        found = _solved(task, small.hessian, small.loss_on(loss, level), effort=effort, level=level)
-        fit, chosen = _lifted(loss, small.without_hessian(), found.fit, effort=effort, level=form)
-        new = self.finished(problem, state, found._replace(fit=fit), chosen)
-        return new if np.asarray(new.count) > np.asarray(state.count) else self.step(problem, new)
-
-    def finished(self, problem: Composite, state: State, found: Any, chosen: Any) -> State:
-        """`WorkingSets.finished`."""
-        return _finished(problem, state, found, chosen, effort=self.effort)
-
-    def planned(self, problem: Composite, state: State) -> State:
-        """The state with its residual, and a plan for the next step."""
-        if np.asarray(state.memory.is_planned):
-            return state
-        if np.asarray(state.memory.plan.level) < 0:  # A new start counts versions anew.
-            self.version = None
-        return self.finished(problem, state, state.memory.last, state.memory.chosen)
+    def ahead(self, problem: Any, bound: Any, whole: State, trigger: Any) -> None:
+        """Begins to compile a cold start's steps."""
+        state = whole.replace(memory=whole.memory[0])
+        self._call(_run.ahead, problem, bound, state, self.first, trigger, np.int32(0))
 
     def advance(
-        self, problem: Any, whole: State, trigger: Any, most: int, show: Any = None
+        self, problem: Any, bound: Any, whole: State, trigger: Any, most: int
     ) -> tuple[State, int]:
-        """Steps the whole default solver's state, at most `most` times.
+        """Takes at most `most` steps, and returns their number too.
 
         It stops once the residual reaches `trigger`, or when the working sets give up.
         """
-        state, trigger, taken = _SWITCH.of_first(whole), np.asarray(trigger), 0
-        while taken < most and not has_given_up(state):
-            state, taken = self.step(problem, state), taken + 1
-            if show is not None:
-                show(taken, state)
-            residual = np.asarray(state.dual_residual)
-            if np.isnan(residual) or (residual <= trigger and not is_searching(state)):
-                break
-        return _SWITCH.with_first(whole, state), taken
-
-
-def has_given_up(state: State) -> bool:
-    return bool(np.asarray(state.memory.gave_up_at) < NEVER)
-
-
-def is_searching(state: State) -> bool:
-    return state.memory.search is not None and bool(np.asarray(state.memory.search.goes_on))
+        state, first = whole.replace(memory=whole.memory[0]), int(np.asarray(whole.count))
+        place, taken = int(np.asarray(state.memory.plan.level)), 0
+        while place != PAUSED:
+            left = np.int32(min(most, settings.SET_STEPS) - taken)
+            state, found = self._call(_run, problem, bound, state, place, trigger, left)
+            place, taken = int(np.asarray(found)), int(np.asarray(state.count)) - first
+        return state.replace(memory=(state.memory, whole.memory[1])), taken

@@ -1,7 +1,9 @@
 """Solves the problem on one working set.
 
-A quadratic loss is its own model. Any other gets a sequence of models, which keep one Gram matrix
-for as long as they converge quickly. Nothing here depends on the columns outside the set.
+Gradient steps on the columns take the loss as it is. A Gram matrix, or coordinate descent, needs a
+quadratic: any other loss gets a sequence of models, by the proximal Newton method. Their Gram
+matrix may come from a sample of the rows, and is kept for as long as it predicts the gradient.
+Nothing here depends on the columns outside the set.
 """
 
 from typing import Any, NamedTuple
@@ -10,18 +12,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression.descent import Descent, Model, begun, descend
-from jadmm.default.regression.polish import Point
-from jadmm.default.regression.reduction import Level, bends_at
+from jadmm.default.regression.coordinates import minimize
+from jadmm.default.regression.descent import descend
+from jadmm.default.regression.ladder import Level
+from jadmm.default.regression.model import (
+    Goal,
+    Model,
+    Point,
+    Progress,
+    Samples,
+    predicted,
+    samples_at,
+    unstarted,
+)
+from jadmm.default.regression.reduction import typical_bends
 from jadmm.default.regression.search import explore
 from jadmm.default.regression.terms import Terms
 from jadmm.losses.base import remainder
-from jadmm.operators.dense import Dense, Single
+from jadmm.operators.columns import Columns
+from jadmm.operators.dense import Dense, Matrix, in_single
 from jadmm.operators.gram import Gram
+from jadmm.operators.some_rows import some_rows
 from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.exporting import serializable
-from jadmm.utils.pytree import Pytree, epsilon, vdot, where
+from jadmm.utils.prefix import running_sum
+from jadmm.utils.pytree import Pytree, epsilon, sums, vdot, where
 
 
 @serializable
@@ -33,50 +49,55 @@ class Fit(NamedTuple):
     gradient: Array
 
 
-class Task(Pytree):
-    """A small problem, apart from its matrices.
-
-    Attributes:
-        curvature: As in `Model`, and so is `rounds`.
-        enough: A residual below which it need not go.
-        share: The factor by which its residual should fall otherwise.
-        decade: The most gradient steps to spend on a factor of ten.
-        damping: The share of the typical curvature that is added to the loss's.
-        beta: The first β of a run of ADMM to begin with, if that is positive.
-    """
-
-    terms: Terms
-    start: Fit
-    curvature: Array
-    rounds: Array
-    enough: Array
-    share: Array
-    decade: Array
-    damping: Array
-    beta: Array | None
-
-
 @serializable
 class Outcome(NamedTuple):
     """What a small solve found.
 
     Attributes:
-        decade: If it gave up, the steps that it took for each factor of ten; else zero.
-        stale: Whether the Hessian should be taken again.
-        length: The share of the last model's step that the loss allowed.
+        decade: If a cheap form gave up, the steps that it took for each factor of ten; else zero.
+        damping: The share of the loss's typical curvature that the next model should add.
+        stride: The next Gram matrix should take one row in this many, or more.
         failed: Whether it gave up.
     """
 
     fit: Fit
     decade: Array
-    stale: Array
-    length: Array
+    damping: Array
+    stride: Array
     failed: Array
 
 
-def predicted(loss: Any, design: Any, x: Array) -> Array:
-    """design @ x. A row of weight zero must not turn its overflow into 0·∞."""
-    return design.apply(x) if loss.bounded else jnp.where(loss.weight == 0, 0, design.apply(x))
+class Task(Pytree):
+    """A small problem, apart from its matrices.
+
+    Attributes:
+        last: The solve that it starts from.
+        curvature: As in `Model`, and so is `rounds`.
+        beta: The first β of a run of ADMM to begin with, if that is positive.
+    """
+
+    terms: Terms
+    last: Outcome
+    curvature: Array
+    rounds: Array
+    goal: Goal
+    beta: Array | None
+
+
+class Lagged(NamedTuple):
+    """The Gram matrix of a sequence of models, its rows' weights, and whether to take it anew."""
+
+    gram: Dense
+    bends: Array
+    is_stale: Array
+
+
+def first_hessian(loss: Any, prepared: Matrix | None, level: Level) -> Any:
+    """What `solve_on` takes on a new set."""
+    if not level.has_gram or level.is_exact(loss):
+        return prepared
+    zeros = jnp.zeros((level.capacity,) * 2, loss.y.dtype)
+    return Lagged(Dense(zeros), jnp.zeros_like(loss.y), jnp.asarray(True))
 
 
 def fit_at(loss: Any, x: Array, prediction: Array) -> Fit:
@@ -85,104 +106,160 @@ def fit_at(loss: Any, x: Array, prediction: Array) -> Fit:
     return Fit(x, value, loss.design.adjoint(slopes))
 
 
-def solve_on(task: Task, hessian: Any, loss: Any, level: Level) -> Outcome:
-    """`loss` is on the set's columns. A quadratic one with a Gram matrix needs none."""
-    is_quadratic = loss is None or loss.quadratic
+def moved(loss: Any, x: Array, start: Fit | None = None, gram: Matrix | None = None) -> Fit:
+    """The fit at x: from `start` through an exact Gram matrix, or else from the data."""
+    if gram is None or start is None:
+        return fit_at(loss, x, predicted(loss, loss.design, x))
+    gradient = start.gradient + gram.apply(x - start.x)
+    return Fit(x, start.value + vdot(x - start.x, start.gradient + gradient) / 2, gradient)
 
-    def model_at(prediction: Array | None) -> Model:
-        matrix, diagonal = hessian, task.curvature
-        if level.has_gram:
-            diagonal = jnp.where(_diagonal(hessian) > 0, _diagonal(hessian), diagonal)
-        else:
-            matrix = Gram(hessian or loss.design, bends_at(loss, prediction, task.damping))
-            if not is_quadratic and not level.is_whole:
-                diagonal = jnp.maximum(matrix.diagonal(diagonal), 0.01 * diagonal)
-        rounds = task.rounds if level.polishes else None
-        return Model(matrix, task.terms.metric(diagonal), task.curvature, task.terms, rounds)
 
-    def explored(start: Fit) -> Fit:
-        assert task.beta is not None
-        x = explore(model_at(None), Point(start.x, start.gradient), task.beta)
-        return moved(start, x, hessian, loss)
-
-    start = task.start
+def solve_on(task: Task, loss: Any, hessian: Any, level: Level) -> tuple[Outcome, Any]:
+    """`loss` is on the set's columns. Also returns the `hessian` for another task on them."""
+    start, goal, gram = task.last.fit, task.goal, hessian if level.is_exact(loss) else None
     if task.beta is not None and level.polishes:
-        start = when(task.beta > 0, explored, start)
-    if is_quadratic:
-        point, share = Point(start.x, start.gradient), task.share
-        last = descend(model_at(None), point, task.enough, share, task.decade)
-        found, stale, length = _at(start, last.point), jnp.asarray(False), jnp.ones_like(share)
-    else:
-        found, last, stale, length = _by_models(loss, model_at, start, task, level.has_gram)
-        share = jnp.asarray(settings.MODEL_FORCING, length.dtype)
-    failed = ~(last.residual <= jnp.maximum(task.enough, share * last.first))
-    digits = jnp.log10(jnp.maximum(last.first / last.least, 1.01))
-    decade = jnp.maximum(last.steps.astype(digits.dtype) / digits, 1.1 * task.decade)
-    return Outcome(
-        found, jnp.where(failed & (not level.polishes), decade, 0), stale, length, failed
-    )
+        start = when(task.beta > 0, lambda start: _explored(task, loss, gram, level), start)
+    point, last = Point(start.x, start.gradient), task.last._replace(fit=start)
 
-
-def _diagonal(gram: Dense | Single) -> Array:
-    if isinstance(gram, Single):
-        return gram.scale * jnp.diagonal(gram.inner.array).astype(gram.scale.dtype)
-    return jnp.diagonal(gram.array)
-
-
-def moved(start: Any, x: Array, hessian: Any, loss: Any) -> Fit:
-    """The fit at another point, through the Gram matrix if there is no `loss`."""
-    if loss is None:
-        return _at(start, Point(x, start.gradient + hessian.apply(x - start.x)))
-    return fit_at(loss, x, predicted(loss, loss.design, x))
-
-
-def _at(start: Fit, point: Point) -> Fit:
-    """For a quadratic loss."""
-    value = start.value + vdot(point.x - start.x, start.gradient + point.gradient) / 2
-    return Fit(point.x, value, point.gradient)
-
-
-def _by_models(
-    loss: Any, model_at: Any, start: Fit, task: Task, has_gram: bool
-) -> tuple[Fit, Descent, Array, Array]:
-    """Proximal Newton steps. Returns the last descent too, and `Outcome`'s `stale` and `length`."""
-
-    enough, point = task.enough, Point(start.x, start.gradient)
-
-    def one_model(carry: tuple) -> tuple:
-        fit, prediction, before, target, _, _, count, _ = carry
-        beta = jnp.where(count == 0, 2, jnp.maximum(before.beta, jnp.max(before.cautious)))
-        limits = enough, settings.MODEL_FORCING, task.decade
-        found = descend(model_at(prediction), Point(fit.x, fit.gradient), *limits, beta)
-        move = found.point.x - fit.x
-        image = predicted(loss, loss.design, move)
-        bend = vdot(move, found.point.gradient - fit.gradient)
-
-        def too_long(t: Array) -> Array:
-            after = loss.at_prediction(prediction + t * image)[0]
-            excess, rounding = remainder(fit.x, fit.value, fit.gradient, t * move, after)
-            return ~(excess <= 0.9 * t * bend + rounding) & (t > epsilon(t))
-
-        def halve(carry: tuple) -> tuple:
-            return carry[0] / 2, too_long(carry[0] / 2)
-
-        length = loops.while_loop(lambda c: c[1], halve, (2 + 0 * bend, jnp.asarray(True)))[0]
-        x = jnp.where(length == 1, found.point.x, fit.x + length * move)
-        new = fit_at(loss, x, prediction + length * image), prediction + length * image
-        rate = jnp.where(count == 0, 0, found.first / before.first)
-        target = jnp.where(count == 0, jnp.maximum(task.share * found.first, enough), target)
-        stale = (length < 1) | (rate > settings.STALE_RATE)
-        is_far = (
-            jnp.where(count == 0, 1, jnp.maximum(rate, settings.MODEL_FORCING)) * found.first
-            > target
+    is_swept = isinstance(loss.design, Columns) and task.terms.entrywise
+    if gram is None and (level.has_gram or (is_swept and not loss.quadratic)):
+        last, hessian, progress = _by_models(task.replace(last=last), loss, hessian, level)
+        goal = goal._replace(
+            share=jnp.full_like(goal.share, settings.MODEL_FORCING[level.has_gram])
         )
-        solved = found.residual <= jnp.maximum(settings.MODEL_FORCING * found.first, enough)
-        goes_on = is_far & solved & ~(stale & has_gram) & (count + 1 < settings.MODELS)
-        new = where(jnp.isfinite(new[0].value), new, (fit, prediction))
-        return *new, found, target, stale, length, count + 1, goes_on
+    elif loss.quadratic:
+        matrix = gram or Gram(hessian or loss.design, typical_bends(loss))
+        x, progress = minimize(_model(task, matrix, level), point, goal)
+        last = last._replace(fit=moved(loss, x, start, gram))
+    else:
+        samples = samples_at(loss, predicted(loss, loss.design, start.x))
+        model = _model(
+            task, Gram(loss.design, _bends(loss, samples, last.damping)), level, level.is_whole
+        )
+        model = model.replace(hessian=None, loss=loss.replace(design=hessian or loss.design))
+        x, progress = descend(model, point, goal, samples)
+        last = last._replace(fit=moved(loss, x))
+    failed = goal.is_far(progress) & (level.polishes | ~(progress.decade() <= goal.decade))
+    decade = jnp.where(failed & (not level.polishes), progress.decade(), 0)
+    return last._replace(decade=decade, failed=failed), hessian
 
-    flag, count = jnp.asarray(True), jnp.zeros((), jnp.int32)
-    prediction, unstarted = predicted(loss, loss.design, start.x), begun(task.terms, point, 2)
-    first = (start, prediction, unstarted, enough, flag, enough, count, flag)
-    fit, _, last, _, stale, length, _, _ = loops.while_loop(lambda c: c[-1], one_model, first)
-    return fit, last, stale, length
+
+def _model(task: Task, hessian: Any, level: Level, is_typical: bool = True) -> Model:
+    """A `Gram` that `is_typical` has about the task's curvature for its diagonal."""
+    diagonal = task.curvature
+    if isinstance(hessian, Dense):
+        diagonal = jnp.where(jnp.diagonal(hessian.array) > 0, jnp.diagonal(hessian.array), diagonal)
+        if not (level.polishes or task.terms.entrywise):
+            hessian = in_single(hessian) or hessian
+    elif not is_typical:
+        diagonal = jnp.maximum(hessian.diagonal(diagonal), epsilon(diagonal) ** 0.5 * diagonal)
+    rounds = task.rounds if level.polishes else None
+    return Model(hessian, task.terms.metric(diagonal), task.curvature, task.terms, rounds)
+
+
+def _bends(loss: Any, samples: Samples, damping: Array) -> Array:
+    """The loss's curvature in each prediction, kept from zero where it is flat."""
+    return loss.bends(samples.prediction) + damping * typical_bends(loss)
+
+
+def _explored(task: Task, loss: Any, gram: Dense | None, level: Level) -> Fit:
+    start, hessian = task.last.fit, gram
+    if hessian is None:
+        samples = samples_at(loss, predicted(loss, loss.design, start.x))
+        hessian = Dense(loss.design.column_gram(_bends(loss, samples, task.last.damping)))
+    assert task.beta is not None
+    x = explore(_model(task, hessian, level), Point(start.x, start.gradient), task.beta)
+    return moved(loss, x, start, gram)
+
+
+def _sampled(design: Matrix, bends: Array, stride: Array, level: Level) -> Lagged:
+    """The Gram matrix of one in `stride` of the rows that count."""
+    weight = bends
+    if level.stride > 1:
+        is_kept = running_sum((bends != 0).astype(jnp.int32)) % stride == 0
+        design = some_rows(design, None)
+        weight = jnp.where(is_kept, stride.astype(bends.dtype) * bends, 0)
+    return Lagged(Dense(design.column_gram(weight)), bends, jnp.asarray(False))
+
+
+class _Models(NamedTuple):
+    """Where a sequence of models stands.
+
+    Attributes:
+        target: The residual that it aims at.
+        progress: That on the last model.
+    """
+
+    last: Outcome
+    samples: Samples
+    lagged: Lagged | None
+    target: Array
+    progress: Progress
+    taken: Array
+    goes_on: Array
+
+
+def _by_models(task: Task, loss: Any, lagged: Any, level: Level) -> tuple[Outcome, Any, Progress]:
+    """Proximal Newton steps."""
+    design = loss.design
+    goal = task.goal._replace(share=settings.MODEL_FORCING[level.has_gram])
+
+    def one_model(old: _Models) -> _Models:
+        (fit, _, damping, stride, _), lagged = old.last, old.lagged
+        bends = _bends(loss, old.samples, damping)
+        hessian: Any = Gram(design, bends)
+        if lagged is not None:
+            stride = jnp.minimum(stride, level.stride)
+            lagged = when(lagged.is_stale, lambda _: _sampled(design, bends, stride, level), lagged)
+            hessian = lagged.gram
+        model, point = _model(task, hessian, level, False), Point(fit.x, fit.gradient)
+        x, progress = minimize(model, point, goal)
+        move = x - fit.x
+        image = predicted(loss, design, move)
+        change = design.adjoint(bends * image) if lagged is None else hessian.apply(move)
+        bend = vdot(move, change)
+
+        length, samples = _step_length(loss, fit, old.samples, move, image, bend)
+        x = jnp.where(length == 1, x, fit.x + length * move)
+        new = Fit(x, samples.value, design.adjoint(samples.slopes))
+        error = jnp.where(x == 0, 0, new.gradient - fit.gradient - change)
+        error = jnp.sqrt(sums(error**2 / task.curvature)[0])
+        if lagged is not None:
+            later, square = _bends(loss, samples, damping), image * image
+            drift, seen = sums(abs(later - lagged.bends) * square, lagged.bends * square)
+            is_off = (abs(jnp.log(seen / bend)) > settings.SAMPLE_ERROR) & (stride > 1)
+            stride = jnp.where(is_off, jnp.maximum(stride // 4, 1), stride)
+            is_stale = (drift > settings.STALE_RATE * seen) | (length < 1) | is_off
+            lagged = lagged._replace(is_stale=is_stale)
+        damping = jnp.where(length == 1, damping / 10, 4 * damping / length)
+        damping = jnp.clip(damping, *settings.DAMPING[::2])
+
+        target = jnp.maximum(task.goal.share * progress.first, goal.enough)
+        target = jnp.where(old.taken == 0, target, old.target)
+        goes_on = (error + progress.residual > target) & ~goal.is_far(progress)
+        new, samples = where(jnp.isfinite(new.value), (new, samples), (fit, old.samples))
+        last, count = old.last._replace(fit=new, damping=damping, stride=stride), old.taken + 1
+        return _Models(
+            last, samples, lagged, target, progress, count, goes_on & (count < settings.MODELS)
+        )
+
+    x, count = task.last.fit.x, jnp.zeros((), jnp.int32)
+    samples = samples_at(loss, predicted(loss, design, x))
+    first = _Models(task.last, samples, lagged, goal.enough, unstarted(x), count, count == 0)
+    end = loops.while_loop(lambda now: now.goes_on, one_model, first)
+    return end.last, end.lagged, end.progress
+
+
+def _step_length(
+    loss: Any, fit: Fit, samples: Samples, move: Array, image: Array, bend: Array
+) -> tuple[Array, Samples]:
+    """Halves the step until the loss curves little more than the model's `bend` along it."""
+
+    def halve(carry: tuple) -> tuple:
+        t = carry[0] / 2
+        new = samples_at(loss, samples.prediction + t * image)
+        excess, rounding = remainder(fit.x, fit.value, fit.gradient, t * move, new.value)
+        return t, new, ~(excess <= 0.9 * t * bend + rounding) & (t > epsilon(t))
+
+    start = jnp.full_like(bend, 2), samples, jnp.asarray(True)
+    return loops.while_loop(lambda carry: carry[2], halve, start)[:2]
