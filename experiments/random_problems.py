@@ -19,6 +19,8 @@ SHAPES = {
     "large tall": (360, 324),
     "large wide": (324, 400),
     "sparse": (200, 4096),
+    "medium": (120, 80),
+    "many rows": (1200, 48),
 }
 STRUCTURES = [
     ("least_squares", "tall", ("l1",), False),
@@ -53,6 +55,17 @@ LARGE = [
     ("logistic", "large wide", ("l1",), True),
     ("least_squares", "sparse", ("l1",), False),
     ("logistic", "sparse", ("l1", "chain"), True),
+]
+# Solved by coordinate descent on working sets.
+REGRESSIONS = [
+    ("least_squares", "medium", ("l1",), True),
+    ("least_squares", "very wide", ("l1", "nonnegative"), False),
+    ("least_squares", "many rows", ("partial",), False),
+    ("logistic", "many rows", ("l1", "ridge"), True),
+    ("huber", "medium", ("l1",), True),
+    ("poisson", "medium", ("l1",), False),
+    ("squared_hinge", "sparse", ("l1",), False),
+    ("least_squares", "sparse", ("l1", "ridge"), True),
 ]
 # Posed as separable problems: two halves of x, and the residual.
 BLOCKS = [

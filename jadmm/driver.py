@@ -138,10 +138,17 @@ def certify(problem: Problem, solver: Solver, state: State, tol: Any = None) -> 
     return problem.certify(solver.answer(problem, state), solver.is_exact(problem), tol)
 
 
-def check(problem: Problem, solver: Solver, limits: Limits, run: Run, stopped: Any = False) -> Run:
-    """Certifies the current point and updates the status."""
+def check(
+    problem: Problem,
+    solver: Solver,
+    limits: Limits,
+    run: Run,
+    stopped: Any = False,
+    found: Certificate | None = None,
+) -> Run:
+    """Certifies the current point, unless the caller has `found` that, and updates the status."""
     level = jnp.maximum(limits.tol, ACCEPTABLE_RESIDUAL) if limits.is_lenient else limits.tol
-    found = certify(problem, solver, run.state, level)
+    found = found or certify(problem, solver, run.state, level)
     error, objective = found.error, found.objective
     passes = _is_acceptable(found, run, limits) if limits.is_lenient else error <= limits.tol
     # An exact zero can leave the loss's domain while the iterates are sound: that is no divergence.

@@ -13,7 +13,14 @@ import scipy.sparse
 import jadmm
 from experiments import local_minima, random_problems, random_signals
 from experiments.context import Context
-from experiments.random_problems import BLOCKS, LARGE, STRUCTURES, UNPENALISED, Instance
+from experiments.random_problems import (
+    BLOCKS,
+    LARGE,
+    REGRESSIONS,
+    STRUCTURES,
+    UNPENALISED,
+    Instance,
+)
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 PEER_TOLERANCE = 1e-4  # The loosest default that SCS and OSQP have, on their own or under cvxpy.
@@ -61,13 +68,14 @@ class Family(NamedTuple):
 
 
 def families() -> dict[str, Family]:
-    """The first five test the default solver, and the others the papers' methods."""
+    """The first six test the default solver, and the others the papers' methods."""
     smooth, kinked = [STRUCTURES[k] for k in (0, 1, 7)], [STRUCTURES[k] for k in (10, 11)]
     methods = "admm", "ladmm", "ada_ladmm", "svrg_admm", "asvrg_admm", "saga_admm"
     return {
         "convex": Family(2048, STRUCTURES),
         "unpenalised": Family(512, UNPENALISED),
         "large": Family(72, LARGE),
+        "regressions": Family(192, REGRESSIONS),
         "signals": Family(192, random_signals.STRUCTURES, draw=random_signals.instance),
         "separable": Family(192, BLOCKS, draw=random_problems.in_blocks),
         "smooth_methods": Family(60, smooth, _named(*methods)),

@@ -28,7 +28,7 @@ RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, whi
 GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
 PATIENCE, FAILURE = 10, 4  # Steps without progress, and how many a failed small solve counts as.
 HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
-SET_STEPS = 32  # Between checks of an eager solve, which bounds the wait for Ctrl-C.
+SET_STEPS = 16  # In one call of an eager solve's program, which bounds the wait for Ctrl-C.
 
 # The factor by which a set's residual should fall, if the set lacks entries and if it does not.
 SET_FORCING = 1e-2, 1e-3
@@ -40,6 +40,7 @@ BATCH = (4, 16)  # Weights checked at once, for a sparse and a dense X: about th
 BATCH_ENTRIES = 2**23  # The most entries of their gradients and predictions.
 BATCH_MARGIN = 0.5  # As GOAL_MARGIN, with room for the gradient to shrink from weight to weight.
 GRAM_SAFETY = 1e3  # A certificate trusts a Gram matrix whose rounding is this far below `tol`.
+CANCELLATION = 8  # A fold's Gram matrix may lose this factor of accuracy to a subtraction.
 
 # The small problem.
 PLAIN_SWEEPS = 2  # After a restart. Momentum only slows a well-conditioned set.

@@ -54,9 +54,18 @@ def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tupl
 
 
 def certify(
-    problem: Composite, state: State, exact: bool, tol: Any, smooth: Any = None
+    problem: Composite,
+    state: State,
+    exact: bool,
+    tol: Any,
+    smooth: Any = None,
+    defers: bool = False,
 ) -> Certificate:
-    """See `Problem.certify`. `smooth` is `problem.smooth` at an exact point, if that is known."""
+    """See `Problem.certify`. `smooth` is `problem.smooth` at an exact point, if that is known.
+
+    If it `defers`, a decrement that is seldom needed is left out of the program, which then
+    compiles far sooner. A point that does need it gets a dual residual of infinity.
+    """
     if exact:
         x = zeros_and_ties.project(problem, state.x)
     else:
@@ -141,9 +150,8 @@ def certify(
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
     passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
     is_excused = passed & (dual_residual > tol)
-    hidden = hidden_gap(
-        problem, units, x, residual, copies, duals, magnitude, penalty, passed, is_excused, tol
-    )
+    operands = problem, units, x, residual, copies, duals, magnitude, penalty
+    hidden = hidden_gap(*operands, passed, is_excused, tol, defers)
     dual_residual = jnp.where(is_excused, beyond, dual_residual)
     gap = None if found.gap is None else found.gap + hidden
     return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)

@@ -56,11 +56,12 @@ def hidden_gap(
     passed: Array,
     insists: Array,
     tol: Any,
+    defers: bool = False,
 ) -> Array:
     """The decrement relative to `objective`, less its rounding; zero unless the point `passed`.
 
     Under a norm on all of x it is measured only if the caller `insists`. `penalty` is the terms'
-    part of the objective.
+    part of the objective. `defers` is as in `certify`.
     """
     if not problem.convex:
         return jnp.zeros_like(objective)
@@ -78,6 +79,8 @@ def hidden_gap(
     norms = [weights for weights in found if weights is not None]
     has_free = jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
     passed, is_bounded = passed & (insists | has_free), ~has_free & isinstance(loss, LinearModel)
+    if defers and not may_be_flat(problem):
+        return jnp.where(passed, jnp.inf, jnp.zeros_like(objective))
 
     def measure(_: Array) -> Array:
         eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.default.regression.sharing import Shared
 from jadmm.problems import Composite
 from jadmm.selection import sweeps
 from jadmm.selection.fitting import Build, Fitter, bytes_of, cold_start
@@ -61,9 +62,10 @@ def _by_sweeps(
             fits = _by_lanes(build, first, alone, folds, fit, 0, False)
             yield from (((at[0], *places, at[-1]), values, status) for at, values, status in fits)
             continue
+        shared = Shared(padded_problem(first).loss)
         for part, fold in enumerate(folds):
             problem = restricted(first, fold.counts(len(first.loss.y)).astype(np.int32))
-            found = sweeps.sweep(problems.replace(first=problem), len(order), fit)
+            found = sweeps.sweep(problems.replace(first=problem), len(order), fit, parent=shared)
             for k, i in enumerate(order):
                 intercept = None if found.intercept is None else found.intercept[k]
                 predicted = np.asarray(_predict(problem, found.x[k], intercept))

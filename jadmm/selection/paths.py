@@ -93,6 +93,7 @@ def path(
         return start, Path(weight, *fields)
 
     if not is_eager((problem, weights, fit)):
+        fit = sweeps.with_gram(build, weights, problem, fit)
         return loops.scan(step, start, jnp.asarray(weights))[1]
     if (problems := sweeps.family(build, weights, problem, fit)) is not None:
         result = Path(

@@ -3,17 +3,20 @@
 It takes the weights in batches. One that the working sets give up on goes on by `solve`.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jadmm.default import settings, sweep_levels
+from jadmm.default import default_for, settings, sweep_levels
 from jadmm.default.regression import batches
 from jadmm.default.regression.batches import Family
+from jadmm.default.regression.ladder import tall_level
+from jadmm.default.regression.sharing import Shared
 from jadmm.default.regression.solver import WorkingSets
-from jadmm.default.regression.subproblem import Outcome
+from jadmm.default.regression.subproblem import Fit, Outcome
 from jadmm.default.switching import NEVER
 from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, Problem
@@ -69,9 +72,26 @@ def family(build: Build, weights: np.ndarray, first: Problem, fit: Fitter) -> Fa
     return None  # Then `build` names the weight that is out of range.
 
 
-def sweep(problems: Family, count: int, fit: Fitter, progress: bool = False) -> Fits:
-    """Solves each in turn, from the solution of the last."""
-    walk = _Walk(problems.replace(first=padded_problem(problems.first)), count, fit)
+def with_gram(build: Any, weights: Any, first: Problem, fit: Fitter) -> Fitter:
+    """For a traced path: the default solver with a tall loss's Gram matrix, if that is fixed."""
+    if fit.solver is not None or not isinstance(first, Composite) or sweep_levels(first) is None:
+        return fit
+    if (level := tall_level(first)) is None:
+        return fit
+    try:
+        loss = jax.vmap(lambda weight: build(weight).loss, out_axes=None)(weights)
+    except ValueError:  # The loss depends on the weight.
+        return fit
+    solver: Any = default_for(first, default_tolerance(first.dtype) if fit.tol is None else fit.tol)
+    sets = solver.first.replace(prepared=Shared(loss).at(level))
+    return fit._replace(solver=solver.replace(first=sets))
+
+
+def sweep(
+    problems: Family, count: int, fit: Fitter, progress: bool = False, parent: Shared | None = None
+) -> Fits:
+    """Solves each in turn, from the solution of the last. `parent` is that of a fold's data."""
+    walk = _Walk(problems.replace(first=padded_problem(problems.first)), count, fit, parent)
     found: list[Fits] = []
     for index in counted(range(count), progress, "path"):
         while len(found) <= index:
@@ -88,7 +108,7 @@ class _Walk:
         stride: The number of weights to try next on one set.
     """
 
-    def __init__(self, problems: Family, count: int, fit: Fitter) -> None:
+    def __init__(self, problems: Family, count: int, fit: Fitter, parent: Shared | None) -> None:
         first, self.problems, self.count, self.fit = problems.first, problems, count, fit
         request = make_request(first, None, fit.tol, fit.max_iter, None, None, fit.key)
         self.tol = first.dtype.type(
@@ -101,7 +121,7 @@ class _Walk:
         )
         self.effort = effort.for_sweep(first)
         self.ladder: Any = sweep_levels(first)
-        self.shared: dict[bool, Any] = {}
+        self.shared = Shared(first.loss, parent)
         self.state = self.cold = self._run(batches.started, first, None, self.tol, np.int32(count))
         self.solutions, self.taken = [np.asarray(self.cold.x)] * 2, 0
         is_dense = isinstance(first.loss.design_operator, Dense)
@@ -132,13 +152,7 @@ class _Walk:
         outcomes, done = self._solved(
             some, 1 if is_searching else min(self.stride, self.count - index)
         )
-        found: list[Fits] = []
-        if not is_searching:
-            arguments = some, state.replace(memory=None), outcomes.fit, done, self.tol
-            fields, good = jax.tree.map(np.asarray, self._run(batches.certified, *arguments))
-            for k in range(good):
-                row = (None if field is None else field[k] for field in fields)
-                found.append(Fits(*row, np.int32(0), np.int32(1 if k else self.taken)))  # type: ignore[call-arg]
+        found = [] if is_searching else self._certified(some, outcomes.fit, done)
         (outcomes, done), good = jax.tree.map(np.asarray, (outcomes, done)), len(found)
         self.stride = min(self.width, max(self.stride, 2 * good) if good == done else good + 1)
         if good:
@@ -152,22 +166,28 @@ class _Walk:
             self.state = self._run(batches.finished, self.problems.one(index + good), state, last)
         return found
 
+    def _certified(self, some: Family, fits: Fit, count: Array) -> list[Fits]:
+        """Those before the first that has not converged."""
+        arguments = some, self.state.replace(memory=None), fits, count, self.tol
+        found = self._run(batches.certified, *arguments, defers=True)
+        if np.asarray(found[2]):
+            found = self._run(batches.certified, *arguments, defers=False)
+        fields, good, _ = jax.tree.map(np.asarray, found)
+        rows = (jax.tree.map(operator.itemgetter(k), fields) for k in range(good))
+        return [
+            Fits._make((*row, np.int32(0), np.int32(1 if k else self.taken)))
+            for k, row in enumerate(rows)
+        ]
+
     def _solved(self, some: Family, count: int) -> tuple[Outcome, Array]:
         """The outcomes with their full gradients, and their number."""
         state, plan = self.state, self.state.memory.plan
-        level, shared = self.ladder[np.asarray(plan.level)], None
-        if level.is_whole:
-            if level.has_gram not in self.shared:
-                form = level._replace(polishes=False)
-                self.shared[level.has_gram] = self._run(
-                    batches.prepared, some.first.loss, level=form
-                )
-            shared = self.shared[level.has_gram]
+        level = self.ladder[np.asarray(plan.level)]
         is_partial = not np.asarray(plan.is_complete)
         if is_partial or (state.memory.search is not None and not np.any(np.asarray(state.x))):
             count = 1  # The set lacks entries, or the next weight may need a search.
         origin, before = self.cold.memory.last.fit, np.stack(self.solutions)
-        arguments = some, state, shared, origin, before, np.int32(count)
+        arguments = some, state, self.shared.at(level, self.effort), origin, before, np.int32(count)
         return self._run(batches.solved, *arguments, level=level)
 
     def _by_solve(self, problem: Composite, index: int) -> Fits:

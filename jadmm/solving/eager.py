@@ -4,6 +4,7 @@ So Ctrl-C is heard at every check, a fallback compiles only if it is reached, an
 traces one program while the last compiles.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from jax import Array
 from jadmm import driver
 from jadmm.default import stepper_for
 from jadmm.driver import Run
+from jadmm.optimality.certificate import certify
+from jadmm.problems import Composite
 from jadmm.solution import Solution
 from jadmm.solving import effort, progress, running
 from jadmm.solving.request import Request
@@ -39,12 +42,14 @@ class Verdict(NamedTuple):
     Attributes:
         handed_over: Whether the solver is past its opening.
         progress: The steps taken, the least error so far, and the solver's patience.
+        is_deferred: Whether all this is void, since the point needs the whole certificate.
     """
 
     run: Run
     solution: Solution
     handed_over: Any
     progress: tuple
+    is_deferred: Any
 
 
 def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solution, Any]:
@@ -68,7 +73,7 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
                 _steps.ahead(bare, start.bound, start.run, effort=looped(0), opens=True)
             else:
                 stepper.ahead(problem, start.bound, start.run.state, start.run.trigger)
-            _check.ahead(bare, start.run, np.False_, effort=once)
+            _check.ahead(bare, start.run, np.False_, effort=once, defers=True)
         start = _begin(request, effort=once)
     request, run, opens, halved = bare, start.run, True, (0, np.inf)
     with progress.watching(show) as display:
@@ -82,9 +87,13 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
                 run = run.replace(state=state, iterations=iterations)
             elif not is_due and stepper is not None:
                 most = int(np.asarray(start.max_iter)) - done
-                state, taken = stepper.advance(problem, start.bound, run.state, run.trigger, most)
+                watch = functools.partial(_show, display, run) if show else None
+                limits = run.trigger, most, watch
+                state, taken = stepper.advance(problem, start.bound, run.state, *limits)
                 run = run.replace(state=state, iterations=np.int32(done + taken))
-            verdict, is_resumed = _check(request, run, stopped, effort=once), False
+            verdict, is_resumed = _check(request, run, stopped, effort=once, defers=True), False
+            if np.asarray(verdict.is_deferred):
+                verdict = _check(request, run, stopped, effort=once, defers=False)
             run = verdict.run.replace(state=run.state)
             display(run)
             is_slow = False
@@ -96,6 +105,11 @@ def solve(request: Request, show: bool, is_hasty: bool = False) -> tuple[Solutio
                 found = verdict.solution.replace(state=run.state, signature=start.signature)
                 return found, run.kept.variable
             opens = opens and not np.asarray(verdict.handed_over)
+
+
+def _show(display: Any, run: Run, taken: int, state: Any) -> None:
+    estimates = {name: getattr(state, name) for name in ("primal_residual", "dual_residual")}
+    display(run.replace(iterations=run.iterations + taken, kept=run.kept.replace(**estimates)))
 
 
 @Program
@@ -119,10 +133,16 @@ def _steps(
 
 
 @Program
-def _check(request: Request, run: Run, stopped: Array) -> Verdict:
-    solver, limits = request.resolved()
-    run = driver.check(request.problem, solver, limits, run, stopped)
+def _check(request: Request, run: Run, stopped: Array, *, defers: bool) -> Verdict:
+    (solver, limits), problem, found = request.resolved(), request.problem, None
+    if defers and type(problem) is Composite and not limits.is_lenient:
+        answer, is_exact = solver.answer(problem, run.state), solver.is_exact(problem)
+        found = certify(problem, answer, is_exact, limits.tol, defers=True)
+    is_deferred = found is not None and (found.dual_residual == np.inf) & (
+        found.primal_residual <= limits.tol
+    )
+    run = driver.check(problem, solver, limits, run, stopped, found)
     handed_over = solver.opening() is not None and run.state.count >= solver.handovers(run.state)[0]
     solution = running.conclude(request, run).replace(state=None, signature=None)
     progress = run.iterations, run.progress[0], solver.pace(request.problem, run.state).patience
-    return Verdict(run.replace(state=None), solution, handed_over, progress)
+    return Verdict(run.replace(state=None), solution, handed_over, progress, is_deferred)

@@ -8,14 +8,17 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.linear_model import Lasso, lasso_path
+from sklearn.linear_model import ElasticNet, Lasso, lasso_path
 
 import jadmm
 from jadmm import Status, losses, operators, penalties
 from jadmm.default.composite import has_working_sets
+from jadmm.default.regression import coordinates, sharing
+from jadmm.operators import columns
+from jadmm.utils import programs
 from tests import oracles
 from tests.compilation import compilations
-from tests.marks import full
+from tests.marks import full, in_full
 
 
 def data(n, p, seed=0, correlation=0.5):
@@ -98,12 +101,126 @@ def test_cross_validation_scores_are_those_of_scikit_learns_fits():
         assert score == pytest.approx(np.mean(errors**2) / 2, rel=1e-5)
 
 
-def test_tall_data_keeps_its_accuracy_through_the_gram_matrix():
-    tall, y = data(6000, 40, correlation=1 - 1e-7)
+@pytest.mark.parametrize("seed", range(3))
+def test_tall_data_keeps_its_accuracy_through_the_gram_matrix(seed):
+    tall, y = data(6000, 40, seed, correlation=1 - 1e-7)
     x = np.asarray(solve(lasso(1e-5, tall, y), tol=1e-8).x)
     pull = -oracles.least_squares_gradient(tall, y, x) / 1e-5
     assert abs(pull).max() < 1 + 1e-4
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)
+
+
+@pytest.fixture
+def grams(monkeypatch):
+    """Lists the Gram matrices that sweeps make from all of the rows."""
+    made, prepared = [], sharing._prepared
+    monkeypatch.setattr(sharing, "_prepared", lambda *a, **k: made.append(1) or prepared(*a, **k))
+    return made
+
+
+@pytest.mark.parametrize("outlier", [1.0, 1e9])
+def test_folds_share_a_gram_matrix_unless_a_held_out_row_swamps_it(grams, outlier):
+    (tall, y), weights, labels = data(600, 40), np.array([0.3, 0.03]), np.arange(600) % 3
+    tall[0] *= outlier
+    folds = [
+        (np.flatnonzero((labels != k) & (np.arange(600) > 0)), 3 + k + 3 * np.arange(99))
+        for k in range(3)
+    ]
+    found = jadmm.cross_validate(
+        lambda w: lasso(w, tall, y), weights, folds=folds, tol=1e-9, refit=False
+    )
+    assert len(grams) == 1
+    for (i, fold), score in np.ndenumerate(found.scores):
+        train, test = folds[fold]
+        fit = Lasso(weights[i], fit_intercept=False, tol=1e-13).fit(tall[train], y[train])
+        assert score == pytest.approx(
+            np.mean((fit.predict(tall[test]) - y[test]) ** 2) / 2, rel=1e-6
+        )
+
+
+@pytest.mark.parametrize("is_fixed", [True, *in_full(False)])
+def test_a_traced_path_makes_one_gram_matrix_if_its_loss_is_fixed(grams, is_fixed):
+    (tall, y), weights = data(600, 40), np.array([0.5, 0.1, 0.02])
+
+    def total(y):
+        def build(w):
+            return lasso(w, tall, y) if is_fixed else lasso(1.0, tall / w, y)
+
+        found = jadmm.path(build, weights, tol=1e-9)
+        return found.objective.sum(), found.x
+
+    slope, x = jax.jit(jax.grad(total, has_aux=True))(y)
+    expected = lasso_path(tall, y, alphas=weights, tol=1e-13)[1].T
+    assert len(grams) == is_fixed
+    assert_allclose(x if is_fixed else x / weights[:, None], expected, atol=1e-6)
+    assert_allclose(slope, (y - expected @ tall.T).sum(axis=0) / 600, atol=1e-8)
+
+
+def test_columns_with_a_common_factor_need_no_factorisation():
+    """In a fixed order, coordinate descent takes thousands of sweeps on these."""
+    rng = np.random.default_rng(0)
+    shared = X + 3 * rng.standard_normal((170, 1))
+    found = solve(lasso(0.1, shared), tol=1e-9)
+    assert found.state.memory[0].last.decade == 0
+    pull = -oracles.least_squares_gradient(shared, Y, np.asarray(found.x)) / 0.1
+    assert abs(pull).max() < 1 + 1e-6
+    assert_allclose(pull[found.x != 0], np.sign(found.x[found.x != 0]), atol=1e-6)
+
+
+def test_a_sample_of_the_rows_may_miss_a_column():
+    rng = np.random.default_rng(0)
+    tall, y = data(2000, 48)
+    for j in range(40, 48):  # Each of these is on two rows.
+        tall[:, j] = 30 * np.isin(np.arange(2000), rng.choice(2000, 2))
+    found = solve(jadmm.composite(losses.logistic(tall, y > 0), penalties.l1(1e-3)), tol=1e-9)
+    least, x = oracles.generalized_lasso("logistic", tall, np.sign(y), [(1e-3, None)])[:2]
+    assert np.any(abs(x[40:]) > 1e-3)
+    assert float(found.objective) == pytest.approx(least, rel=1e-7)
+
+
+def sparse_data():
+    """Wide, with about one entry in each column, and half of those echoed in the next."""
+    rng = np.random.default_rng(0)
+    half = scipy.sparse.random_array((200, 1050), density=0.01, random_state=rng).toarray()
+    pairs = np.stack([half, half * rng.uniform(0.8, 1.2, half.shape)], axis=2).reshape(200, -1)
+    return scipy.sparse.csr_array(pairs), pairs[:, :100].sum(axis=1) + rng.normal(0, 0.3, 200)
+
+
+@pytest.mark.parametrize("grouped", [False, *in_full(True)])
+def test_a_weak_penalty_on_a_wide_sparse_squared_hinge(grouped):
+    """Most rows end where this loss is flat, so its Hessian is singular on the set."""
+    sparse, y = sparse_data()
+    labels, x = np.sign(y - np.median(y)), cp.Variable(2100)
+    term = (
+        penalties.group_l2(2e-4, np.arange(2100).reshape(-1, 3)) if grouped else penalties.l1(2e-4)
+    )
+    found = solve(jadmm.composite(losses.squared_hinge(sparse, labels), term))
+    size = cp.sum(cp.norm(cp.reshape(x, (-1, 3), "C"), axis=1)) if grouped else cp.norm1(x)
+    fit = cp.sum_squares(cp.pos(1 - cp.multiply(labels, sparse @ x))) / 200
+    assert float(found.objective) == pytest.approx(
+        oracles.clarabel(fit + 2e-4 * size, tol=1e-10), rel=1e-6
+    )
+    assert found.iterations < 20
+
+
+@pytest.mark.parametrize("way", ["as an accelerator", *in_full("under vmap")])
+def test_each_form_of_a_sparse_fit_is_scikit_learns(way, monkeypatch):
+    (sparse, y), weights = sparse_data(), np.array([3e-3, 1e-3])
+    loss = losses.least_squares(sparse, y, intercept=True)
+
+    def fit(w):
+        return jadmm.composite(loss, penalties.l1(w), penalties.squared_l2(w / 2))
+
+    if way == "under vmap":
+        found = jax.jit(jax.vmap(lambda w: jadmm.solve(fit(w), tol=1e-9).x))(weights)
+    else:
+        monkeypatch.setattr(programs, "_ENTRIES", type(programs._ENTRIES)())
+        for module in (coordinates, columns):
+            monkeypatch.setattr(module, "by_platform", lambda _, parallel, *a: parallel(*a))
+        found = [solve(fit(w), tol=1e-9).x for w in weights]
+    for w, x in zip(weights, found, strict=True):
+        expected = ElasticNet(2 * w, tol=1e-13, max_iter=10**5).fit(sparse.toarray(), y).coef_
+        assert_allclose(x, expected, atol=1e-6)
 
 
 @full

@@ -30,7 +30,7 @@ def test_no_random_convex_problem_is_wrongly_called_solved():
 
 
 @full
-@pytest.mark.parametrize("name", ["unpenalised", "signals", "separable"])
+@pytest.mark.parametrize("name", ["unpenalised", "regressions", "signals", "separable"])
 def test_nor_is_one_of_the_other_families(name):
     family = robustness.families()[name]
     runs = {"float64": family.runs["float64"]}

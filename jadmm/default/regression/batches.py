@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression import planning, solver
+from jadmm.default.regression import finishing, planning, solver, stages
 from jadmm.default.regression.ladder import Level
-from jadmm.default.regression.reduction import Reduction, prepare, reduce
+from jadmm.default.regression.reduction import Reduction, reduce
 from jadmm.default.regression.subproblem import Fit, Outcome, first_hessian, moved, solve_on
 from jadmm.default.regression.terms import Terms, terms_of, weight
 from jadmm.optimality.certificate import certify
@@ -56,7 +56,7 @@ class Family(Pytree):
         return self.first.replace(terms=tuple(t.replace(penalty=penalty) for t, penalty in pairs))
 
 
-finished, prepared = Program(solver.finished), Program(prepare)
+finished = Program(finishing.finished)
 
 
 @Program
@@ -75,7 +75,7 @@ def solved(
     Args:
         some: The problems.
         state: A state that is planned for the first.
-        shared: What `prepared` gives for a whole level.
+        shared: What `reduction.prepare` gives, if the level is whole.
         origin: The fit at zero.
         before: The solutions at the two weights before the first.
         count: The most to solve.
@@ -84,7 +84,7 @@ def solved(
     plan, loss = state.memory.plan, some.first.loss
     small = reduce(some.first, level, plan.ranking, plan.wanted, shared)
     stack, done = _in_turn(some, state, small, jax.vmap(small.pick)(before), count, level)
-    fits = jax.vmap(lambda fit: solver.lifted(loss, small, fit))(stack.fit)
+    fits = jax.vmap(lambda fit: stages.lifted(loss, small, fit))(stack.fit)
     if level.is_whole and level.is_exact(loss):
         fits = jax.vmap(lambda x: moved(loss, x, origin, shared))(fits.x)
         error = jax.vmap(lambda fit: _rounding(origin, fit, state.units))(fits)
@@ -98,7 +98,7 @@ def solved(
 def _in_turn(
     some: Family, state: State, small: Reduction, before: Array, count: Array, level: Level
 ) -> tuple[Outcome, Array]:
-    task, units = solver.posed(some.one(0), state, small, level), state.units
+    task, units = stages.posed(some.one(0), state, small, level), state.units
     loss, goal = small.loss_on(some.first.loss), task.goal
     gram = small.prepared if level.is_exact(loss) else None
 
@@ -154,23 +154,31 @@ def _rounding(origin: Fit, fit: Fit, units: Units) -> Array:
 
 
 @Program
-def certified(some: Family, state: State, fits: Fit, count: Array, tol: Array) -> tuple:
-    """Stacks of x, the intercept and the objective; and how many fits in a row have converged."""
+def certified(
+    some: Family, state: State, fits: Fit, count: Array, tol: Array, defers: bool
+) -> tuple:
+    """Stacks of x, the intercept and the objective, and how many fits in a row have converged.
+
+    Also returns whether the next was deferred, as in `certify`.
+    """
 
     def one(k: Array) -> tuple:
         problem, fit = some.one(k), jax.tree.map(lambda rows: rows[k], fits)
         at = state.replace(x=fit.x)
         multiplier = planning.measure(problem, at, fit.gradient, jnp.ones_like(tol)).multiplier
-        found = certify(problem, at.replace(multiplier=multiplier), True, tol, fit[1:])
+        found = certify(problem, at.replace(multiplier=multiplier), True, tol, fit[1:], defers)
         passed = jnp.isfinite(found.objective) & (found.error <= tol)
-        return (*problem.unpack(found.variable), found.objective), passed
+        return (
+            (*problem.unpack(found.variable), found.objective),
+            passed,
+            found.dual_residual == jnp.inf,
+        )
 
     def advance(carry: tuple) -> tuple:
-        stacks, k, _ = carry
-        found, passed = one(k)
+        (stacks, k), (found, passed, is_deferred) = carry[:2], one(carry[1])
         stacks = jax.tree.map(lambda rows, row: rows.at[k].set(row), stacks, found)
-        return stacks, k + passed.astype(k.dtype), passed
+        return stacks, k + passed.astype(k.dtype), is_deferred, passed
 
     stacks = *jax.vmap(some.first.unpack)(fits.x), fits.value
-    start = stacks, 0 * count, jnp.asarray(True)
-    return loops.while_loop(lambda carry: carry[2] & (carry[1] < count), advance, start)[:2]
+    start = stacks, 0 * count, jnp.asarray(False), jnp.asarray(True)
+    return loops.while_loop(lambda carry: carry[3] & (carry[1] < count), advance, start)[:3]

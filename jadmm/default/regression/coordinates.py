@@ -134,10 +134,6 @@ def _by_sweeps(model: Model, point: Point, goal: Goal) -> tuple[Array, Progress]
     return end.now[0], end.progress
 
 
-def minimize(model: Model, point: Point, goal: Goal) -> tuple[Array, Progress]:
-    """By sweeps where they fit the model and the platform, and otherwise by gradient steps."""
-    hessian = model.hessian
-    has_columns = type(hessian) is Dense or type(getattr(hessian, "operator", None)) is Columns
-    if has_columns and model.terms.entrywise and model.rounds is None:
-        return by_platform(_by_sweeps, descend, model, point, goal)
-    return descend(model, point, goal)
+def sweep(model: Model, point: Point, goal: Goal) -> tuple[Array, Progress]:
+    """As `descend`, which an accelerator runs instead. The Hessian is `Dense`, or of `Columns`."""
+    return by_platform(_by_sweeps, descend, model, point, goal)

@@ -18,6 +18,7 @@ class Level(NamedTuple):
         has_gram: Whether its Hessian is multiplied out.
         polishes: Whether that is factored too.
         is_whole: Whether it has all of the columns.
+        sweeps: Whether it goes by coordinate descent, on a platform that suits that.
         stride: A Gram matrix may take just one row in this many.
     """
 
@@ -25,6 +26,7 @@ class Level(NamedTuple):
     has_gram: bool
     polishes: bool = False
     is_whole: bool = False
+    sweeps: bool = False
     stride: int = 1
 
     def is_exact(self, loss: Any) -> bool:
@@ -88,22 +90,15 @@ def _rung(problem: Composite, k: int, is_sweep: bool) -> Rung:
     (rows, size), is_entrywise = design.shape, not {"jumps", "groups"} & {*(roles(problem) or ())}
     searches = not all(term.penalty.convex for term in problem.terms)
     is_whole, is_reused = k == size, is_sweep or searches
-
-    stride = min(rows // (settings.ROWS_PER_ENTRY * k), k // settings.ENTRIES_PER_STRIDE)
-    # Gathering rows from a sharded matrix would move them between devices.
-    if not isinstance(design, Dense) or jax.device_count() > 1:
+    stride = _stride(problem, k)
+    if loss.quadratic and (is_whole or is_reused or stride < settings.LEAST_STRIDE):
         stride = 1
-    stride = (
-        1
-        if loss.quadratic and (is_whole or is_reused or stride < settings.LEAST_STRIDE)
-        else max(stride, 1)
-    )
-    robust = Level(k, True, True, is_whole, 1 if loss.quadratic else stride)
+    robust = Level(k, True, True, is_whole, stride=1 if loss.quadratic else stride)
 
     # The robust form pays once a digit takes as many steps as its matrices cost.
     decade = k / settings.ENTRIES_PER_DECADE
     if has_subsets(problem):
-        cheap = Level(_subset(size) if k <= _subset(size) else size, False)
+        cheap = Level(_subset(size) if k <= _subset(size) else size, False, sweeps=is_entrywise)
         length = stored(design).by_column.values.size / size + settings.COLUMN_COST
         decade *= rows / (settings.SCALAR_COST * length)
     elif searches and has_runs(problem) and k <= settings.SEARCH_GRAM:
@@ -111,9 +106,26 @@ def _rung(problem: Composite, k: int, is_sweep: bool) -> Rung:
     else:
         # Many solves share a Gram matrix, so it need only be the smaller to read.
         pays = is_reused and k <= min(1.5 * rows, settings.CAPACITIES[-1])
-        has_gram = k <= settings.WHOLE_GRAM or (pays and (loss.quadratic or not is_whole))
-        cheap = Level(k, has_gram, False, is_whole, stride if has_gram else 1)
+        cheap = Level(k, False, is_whole=is_whole)
+        if k <= settings.WHOLE_GRAM or (pays and (loss.quadratic or not is_whole)):
+            cheap = Level(k, True, False, is_whole, is_entrywise, stride)
     if k > settings.CAPACITIES[-1]:
         return Rung(cheap, cheap, settings.MODEL_STEPS)
     least = settings.DECADE if is_entrywise else settings.LEAST_DECADE
     return Rung(cheap, robust, max(decade, least))
+
+
+def _stride(problem: Composite, k: int) -> int:
+    design = problem.loss.design_operator
+    if not isinstance(design, Dense) or jax.device_count() > 1:
+        return 1  # A sample would miss a sparse design's rare columns, or move sharded rows.
+    most = design.shape[0] // (settings.ROWS_PER_ENTRY * k)
+    return max(min(most, k // settings.ENTRIES_PER_STRIDE), 1)
+
+
+def tall_level(problem: Composite) -> Level | None:
+    """The level with the Gram matrix of all columns, if that repays many solves."""
+    (rows, size), ladder = problem.loss.design_operator.shape, rungs(problem, is_sweep=True)
+    is_tall = size <= rows and isinstance(problem.loss.design_operator, Dense)
+    level = ladder[-1].cheap
+    return level if level.is_exact(problem.loss) and (is_tall or len(ladder) == 1) else None

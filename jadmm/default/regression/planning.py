@@ -9,9 +9,8 @@ from jax import Array
 
 from jadmm.default import settings
 from jadmm.default.newton.successive import convexified
-from jadmm.default.regression.ladder import has_runs, has_subsets, levels, rungs
+from jadmm.default.regression.ladder import has_runs, has_subsets, levels, rungs, tall_level
 from jadmm.default.regression.terms import Terms, roles, terms_of, weight
-from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import State
 from jadmm.utils.pytree import Pytree, positive, sums
@@ -125,11 +124,9 @@ def next_plan(
     least = jnp.where(explores, exploring_size(inside), jnp.minimum(wanted, inside + inside // 3))
     capacities = np.array([rung.robust.capacity for rung in ladder], np.int32)
     rung = jnp.sum(capacities[:-1] < least + least // 16, dtype=jnp.int32)
-    if problem.loss.quadratic and isinstance(design, Dense) and ladder[-1].robust.has_gram:
+    if tall_level(problem) is not None:
         # The whole Gram matrix ends the passes over X: buy it once they have cost as much.
-        rung = jnp.where(
-            (size <= rows) & (passes >= size // settings.PRODUCTS_PER_READ), last, rung
-        )
+        rung = jnp.where(passes >= size // settings.PRODUCTS_PER_READ, last, rung)
     limit = jnp.asarray([rung.decade for rung in ladder], dtype)[rung]
     level = 2 * rung + ((decade > limit) | explores).astype(jnp.int32)
     if first_place(problem):

@@ -1,21 +1,23 @@
 """Takes the steps of `WorkingSets` from Python, which compiles a level only when it is reached."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression import solver
 from jadmm.default.regression.ladder import Level
+from jadmm.default.regression.memory import is_searching
 from jadmm.default.regression.reduction import prepare
+from jadmm.default.regression.solver import steps
+from jadmm.default.regression.stages import solved
 from jadmm.default.switching import NEVER
 from jadmm.problems import Composite
 from jadmm.state import State
 from jadmm.utils.programs import Effort, Program
 
-PAUSED = -1
+ENDED = -1
 
 
 @Program
@@ -26,35 +28,39 @@ def _run(
     trigger: Array,
     most: Array,
     *,
-    ladder: tuple,
+    ladder: tuple[Level, ...],
     level: Level,
 ) -> tuple[State, Array]:
-    """Steps while the plans name this level. Also returns the next level's place, or `PAUSED`."""
+    """Steps while the plans name this level. Also returns the next level's place, or `ENDED`."""
     if level.is_whole and prepared is None:
         prepared = prepare(problem.loss, level)
 
-    def is_due(now: State) -> Array:
-        is_near = (now.dual_residual <= trigger) & ~solver.is_searching(now)
-        has_ended = is_near | jnp.isnan(now.dual_residual) | (now.memory.gave_up_at < NEVER)
-        return has_ended & (now.count > state.count) | (now.count - state.count >= most)
+    def has_ended(now: State) -> Array:
+        is_near = (now.dual_residual <= trigger) & ~is_searching(now)
+        is_lost = jnp.isnan(now.dual_residual) | (now.memory.gave_up_at < NEVER)
+        return (is_near | is_lost) & (now.count > state.count)
 
     def goes_on(now: State) -> Array:
-        return jnp.asarray([form == level for form in ladder])[now.memory.plan.level] & ~is_due(now)
+        is_same = jnp.asarray([form == level for form in ladder])[now.memory.plan.level]
+        return is_same & (now.count - state.count < most) & ~has_ended(now)
 
-    end = solver.steps(
-        problem, state, lambda now: solver.solved(problem, now, level, prepared), goes_on
-    )
-    return end, jnp.where(is_due(end), PAUSED, end.memory.plan.level)
+    end = steps(problem, state, lambda now: solved(problem, now, level, prepared), goes_on)
+    return end, jnp.where(has_ended(end), ENDED, end.memory.plan.level)
 
 
-class Stepper:
-    """Steps the whole default solver's state, whose first part is that of the working sets."""
+class Stepper(NamedTuple):
+    """Steps the whole default solver's state, whose first part is that of the working sets.
 
-    def __init__(self, ladder: tuple[Level, ...], first: int, effort: Effort) -> None:
-        self.ladder, self.first, self.effort = ladder, first, effort
+    Attributes:
+        first: The place in the `ladder` of a cold start's first level.
+    """
+
+    ladder: tuple[Level, ...]
+    first: int
+    effort: Effort
 
     def _call(
-        self, run: Any, problem: Any, bound: Any, state: State, place: int, *limits: Any
+        self, run: Any, problem: Any, bound: Any, place: int, state: State, *limits: Any
     ) -> Any:
         options = {"effort": self.effort, "ladder": self.ladder, "level": self.ladder[place]}
         return run(problem, state, bound and bound.first.prepared, *limits, **options)
@@ -62,10 +68,10 @@ class Stepper:
     def ahead(self, problem: Any, bound: Any, whole: State, trigger: Any) -> None:
         """Begins to compile a cold start's steps."""
         state = whole.replace(memory=whole.memory[0])
-        self._call(_run.ahead, problem, bound, state, self.first, trigger, np.int32(0))
+        self._call(_run.ahead, problem, bound, self.first, state, trigger, np.int32(0))
 
     def advance(
-        self, problem: Any, bound: Any, whole: State, trigger: Any, most: int
+        self, problem: Any, bound: Any, whole: State, trigger: Any, most: int, show: Any = None
     ) -> tuple[State, int]:
         """Takes at most `most` steps, and returns their number too.
 
@@ -73,8 +79,10 @@ class Stepper:
         """
         state, first = whole.replace(memory=whole.memory[0]), int(np.asarray(whole.count))
         place, taken = int(np.asarray(state.memory.plan.level)), 0
-        while place != PAUSED:
-            left = np.int32(min(most, settings.SET_STEPS) - taken)
-            state, found = self._call(_run, problem, bound, state, place, trigger, left)
+        while place != ENDED and taken < most:
+            left = np.int32(min(most - taken, settings.SET_STEPS if show is None else 1))
+            state, found = self._call(_run, problem, bound, place, state, trigger, left)
             place, taken = int(np.asarray(found)), int(np.asarray(state.count)) - first
+            if show is not None:
+                show(taken, state)
         return state.replace(memory=(state.memory, whole.memory[1])), taken

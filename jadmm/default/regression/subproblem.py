@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.default import settings
-from jadmm.default.regression.coordinates import minimize
+from jadmm.default.regression.coordinates import sweep
 from jadmm.default.regression.descent import descend
 from jadmm.default.regression.ladder import Level
 from jadmm.default.regression.model import (
@@ -29,7 +29,6 @@ from jadmm.default.regression.reduction import typical_bends
 from jadmm.default.regression.search import explore
 from jadmm.default.regression.terms import Terms
 from jadmm.losses.base import remainder
-from jadmm.operators.columns import Columns
 from jadmm.operators.dense import Dense, Matrix, in_single
 from jadmm.operators.gram import Gram
 from jadmm.operators.some_rows import some_rows
@@ -121,15 +120,14 @@ def solve_on(task: Task, loss: Any, hessian: Any, level: Level) -> tuple[Outcome
         start = when(task.beta > 0, lambda start: _explored(task, loss, gram, level), start)
     point, last = Point(start.x, start.gradient), task.last._replace(fit=start)
 
-    is_swept = isinstance(loss.design, Columns) and task.terms.entrywise
-    if gram is None and (level.has_gram or (is_swept and not loss.quadratic)):
+    if gram is None and (level.has_gram or (level.sweeps and not loss.quadratic)):
         last, hessian, progress = _by_models(task.replace(last=last), loss, hessian, level)
         goal = goal._replace(
             share=jnp.full_like(goal.share, settings.MODEL_FORCING[level.has_gram])
         )
     elif loss.quadratic:
         matrix = gram or Gram(hessian or loss.design, typical_bends(loss))
-        x, progress = minimize(_model(task, matrix, level), point, goal)
+        x, progress = (sweep if level.sweeps else descend)(_model(task, matrix, level), point, goal)
         last = last._replace(fit=moved(loss, x, start, gram))
     else:
         samples = samples_at(loss, predicted(loss, loss.design, start.x))
@@ -149,7 +147,7 @@ def _model(task: Task, hessian: Any, level: Level, is_typical: bool = True) -> M
     diagonal = task.curvature
     if isinstance(hessian, Dense):
         diagonal = jnp.where(jnp.diagonal(hessian.array) > 0, jnp.diagonal(hessian.array), diagonal)
-        if not (level.polishes or task.terms.entrywise):
+        if not (level.polishes or level.sweeps):
             hessian = in_single(hessian) or hessian
     elif not is_typical:
         diagonal = jnp.maximum(hessian.diagonal(diagonal), epsilon(diagonal) ** 0.5 * diagonal)
@@ -213,7 +211,7 @@ def _by_models(task: Task, loss: Any, lagged: Any, level: Level) -> tuple[Outcom
             lagged = when(lagged.is_stale, lambda _: _sampled(design, bends, stride, level), lagged)
             hessian = lagged.gram
         model, point = _model(task, hessian, level, False), Point(fit.x, fit.gradient)
-        x, progress = minimize(model, point, goal)
+        x, progress = (sweep if level.sweeps else descend)(model, point, goal)
         move = x - fit.x
         image = predicted(loss, design, move)
         change = design.adjoint(bends * image) if lagged is None else hessian.apply(move)

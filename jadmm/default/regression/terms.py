@@ -52,10 +52,6 @@ class Terms(Pytree):
     counts: Array
     concavity: Any
 
-    @property
-    def entrywise(self) -> bool:
-        return self.jumps is None and self.groups is None
-
     def at(self, index: Array, counts: Array) -> "Terms":
         """The terms on these entries, in rising order; or on the runs that begin at them."""
         sizes, ridge, box = jax.tree.map(lambda a: a[index], (self.sizes, self.ridge, self.box))
