@@ -75,7 +75,7 @@ def families() -> dict[str, Family]:
         "convex": Family(2048, STRUCTURES),
         "unpenalised": Family(512, UNPENALISED),
         "large": Family(72, LARGE),
-        "regressions": Family(192, REGRESSIONS),
+        "regressions": Family(96, REGRESSIONS),
         "signals": Family(192, random_signals.STRUCTURES, draw=random_signals.instance),
         "separable": Family(192, BLOCKS, draw=random_problems.in_blocks),
         "smooth_methods": Family(60, smooth, _named(*methods)),
