@@ -52,12 +52,13 @@ NEWTON_RUN, ROUNDS = 8, 20  # Newton steps in a row, and runs of each kind: enou
 NEWTON_ENTRIES = 2048  # Over a set's size: the longer run that a small factor affords.
 FEW_ROUNDS = 4  # With more columns than rows, each Newton step may gain only one zero.
 LEAST_FACTOR = 48  # A smaller factor saves no time, and so gets no code of its own.
+RUNAWAY = 1e3  # A residual that ends this many times its first has diverged.
 KINK_REACH = 10.0  # A shortened Newton step may still pass a few kinks.
 
 # Quadratic models of a loss on one set.
 MODELS = 12  # The most, which is enough for six digits.
 MODEL_FORCING = 0.3, 0.1  # Without and with a Gram matrix, whose steps are the cheaper.
-DAMPING = 1e-6, 1e-2, 1.0  # The least, first and most share of the typical curvature that is added.
+DAMPING, LEAST_DAMPING = 1e-2, 1e-6  # Shares of the typical curvature, added where a loss is flat.
 STALE_RATE = 0.3  # A change of the curvature by this share is worth a new Gram matrix.
 ROWS_PER_ENTRY = 8  # A sample of so many rows gains at least half a digit in each model.
 ENTRIES_PER_STRIDE = 16  # A Gram matrix of fewer rows would cost less than the gradients it adds.

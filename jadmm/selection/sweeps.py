@@ -16,7 +16,7 @@ from jadmm.default.regression.batches import Family
 from jadmm.default.regression.ladder import tall_level
 from jadmm.default.regression.sharing import Shared
 from jadmm.default.regression.solver import WorkingSets
-from jadmm.default.regression.subproblem import Fit, Outcome
+from jadmm.default.regression.task import Fit, Outcome
 from jadmm.default.switching import NEVER
 from jadmm.operators.dense import Dense
 from jadmm.problems import Composite, Problem
@@ -114,11 +114,8 @@ class _Walk:
         self.tol = first.dtype.type(
             default_tolerance(first.dtype) if fit.tol is None else request.tol
         )
-        self.most = (
-            WorkingSets(self.tol).budget(first).max_iter
-            if fit.max_iter is None
-            else int(request.max_iter)
-        )
+        most = WorkingSets(self.tol).budget(first).max_iter
+        self.most = most if fit.max_iter is None else int(request.max_iter)
         self.effort = effort.for_sweep(first)
         self.ladder: Any = sweep_levels(first)
         self.shared = Shared(first.loss, parent)
@@ -149,9 +146,8 @@ class _Walk:
 
         some = self.problems.some(np.minimum(index + np.arange(self.width), self.count - 1))
         is_searching = memory.search is not None and bool(np.asarray(memory.search.goes_on))
-        outcomes, done = self._solved(
-            some, 1 if is_searching else min(self.stride, self.count - index)
-        )
+        count = 1 if is_searching else min(self.stride, self.count - index)
+        outcomes, done = self._solved(some, count)
         found = [] if is_searching else self._certified(some, outcomes.fit, done)
         (outcomes, done), good = jax.tree.map(np.asarray, (outcomes, done)), len(found)
         self.stride = min(self.width, max(self.stride, 2 * good) if good == done else good + 1)

@@ -110,6 +110,24 @@ def test_tall_data_keeps_its_accuracy_through_the_gram_matrix(seed):
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)
 
 
+@pytest.mark.parametrize("mean", [0.0, 1e4, *in_full(1e6, 1e7)])
+def test_a_path_does_not_trust_a_gram_matrix_that_cancels_a_sparse_columns_mean(mean):
+    (tall, y), weights = data(600, 40), np.array([0.1, 1e-3])
+    tall[:, 1:] *= abs(tall[:, 1:]) > 1
+    shifted = scipy.sparse.csr_array(tall + mean * np.eye(40)[:1])
+    loss = losses.least_squares(shifted, y, intercept=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+        found = jadmm.path(lambda w: jadmm.composite(loss, penalties.l1(w)), weights)
+    assert found.converged.all() or mean > 1e4
+    assert Status.DIVERGED not in found.status.tolist()
+    for k in np.flatnonzero(found.converged):
+        fit = Lasso(weights[k], tol=1e-13).fit(tall, y)
+        least = np.mean((fit.predict(tall) - y) ** 2) / 2 + weights[k] * abs(fit.coef_).sum()
+        assert float(found.objective[k]) == pytest.approx(least, rel=1e-9)
+        assert_allclose(found.x[k], fit.coef_, atol=1e-6)
+
+
 @pytest.fixture
 def grams(monkeypatch):
     """Lists the Gram matrices that sweeps make from all of the rows."""

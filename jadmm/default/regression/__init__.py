@@ -5,7 +5,7 @@
 | prepare | `sharing`     | the Gram matrix of all columns, once for a path and its folds      |
 | plan    | `planning`    | from the full gradient: the residual, the set and its level     |
 | reduce  | `reduction`   | the set's columns, and their Gram matrix                           |
-| solve   | `subproblem`  | the loss on the set, or a sequence of quadratic models of it, by:  |
+| solve   | `subproblem`  | the loss on the set, or `proximal_newton`'s models of it, by:      |
 |         | `coordinates` | coordinate descent, for entrywise terms on a CPU                   |
 |         | `descent`     | proximal gradient steps, for any terms and platform                |
 | polish  | `polish`      | Newton steps on the zeros and ties that those found                |

@@ -13,8 +13,9 @@ from jax import Array
 from jadmm.default import settings
 from jadmm.default.regression import finishing, planning, solver, stages
 from jadmm.default.regression.ladder import Level
-from jadmm.default.regression.reduction import Reduction, reduce
-from jadmm.default.regression.subproblem import Fit, Outcome, first_hessian, moved, solve_on
+from jadmm.default.regression.reduction import Reduction, gram_rounding, reduce
+from jadmm.default.regression.subproblem import first_hessian, solve_on
+from jadmm.default.regression.task import Fit, Outcome, moved
 from jadmm.default.regression.terms import Terms, terms_of, weight
 from jadmm.optimality.certificate import certify
 from jadmm.optimality.scales import Units
@@ -23,7 +24,7 @@ from jadmm.state import State
 from jadmm.utils import loops
 from jadmm.utils.control import when
 from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, static, where
+from jadmm.utils.pytree import Pytree, norm, ratio, static, where
 
 
 class Family(Pytree):
@@ -87,7 +88,8 @@ def solved(
     fits = jax.vmap(lambda fit: stages.lifted(loss, small, fit))(stack.fit)
     if level.is_whole and level.is_exact(loss):
         fits = jax.vmap(lambda x: moved(loss, x, origin, shared))(fits.x)
-        error = jax.vmap(lambda fit: _rounding(origin, fit, state.units))(fits)
+        error = jax.vmap(lambda fit: _sensitivity(origin, fit, state.units))(fits)
+        error *= gram_rounding(loss, state.units.curvature)
         is_rough = ~jnp.all(settings.GRAM_SAFETY * error < state.memory.goal)
         fits = when(is_rough, jax.vmap(lambda fit: moved(loss, fit.x)), fits)
     elif level.is_whole:  # A certificate does not take the predictions that the steps added up.
@@ -121,10 +123,9 @@ def _in_turn(
         return stack, found, jnp.where(k == 0, before[1], last.fit.x), hessian, k + 1
 
     def spare(x: Array) -> Array:
-        return jnp.sum(
-            (x if task.terms.jumps is None else jnp.diff(x)) == 0,
-            where=None if task.terms.jumps is not None else small.counts > 0,
-        )
+        if task.terms.jumps is None:
+            return jnp.sum((x == 0) & (small.counts > 0))
+        return jnp.sum(jnp.diff(x) == 0)
 
     def goes_on(carry: tuple) -> Array:
         _, last, _, _, k = carry
@@ -146,11 +147,11 @@ def _predicted(terms: Terms, last: Fit, before: Array, loss: Any, gram: Any) -> 
     return where(rise < 0, new, last)
 
 
-def _rounding(origin: Fit, fit: Fit, units: Units) -> Array:
-    """The relative error of a fit that was taken from the Gram matrix of all columns."""
+def _sensitivity(origin: Fit, fit: Fit, units: Units) -> Array:
+    """The relative error of a fit from the Gram matrix of all columns, over that matrix's."""
     reach = jnp.sum(jnp.sqrt(units.curvature) * abs(fit.x))
     slope = ratio(len(fit.x) ** 0.5 * reach + units.size(origin.gradient), units.size(fit.gradient))
-    return epsilon(fit.x) * jnp.maximum(slope, ratio(origin.value + reach**2, abs(fit.value)))
+    return jnp.maximum(slope, ratio(origin.value + reach**2, abs(fit.value)))
 
 
 @Program
@@ -168,11 +169,8 @@ def certified(
         multiplier = planning.measure(problem, at, fit.gradient, jnp.ones_like(tol)).multiplier
         found = certify(problem, at.replace(multiplier=multiplier), True, tol, fit[1:], defers)
         passed = jnp.isfinite(found.objective) & (found.error <= tol)
-        return (
-            (*problem.unpack(found.variable), found.objective),
-            passed,
-            found.dual_residual == jnp.inf,
-        )
+        fields = *problem.unpack(found.variable), found.objective
+        return fields, passed, found.dual_residual == jnp.inf
 
     def advance(carry: tuple) -> tuple:
         (stacks, k), (found, passed, is_deferred) = carry[:2], one(carry[1])

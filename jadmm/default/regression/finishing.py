@@ -10,10 +10,8 @@ from jadmm.default import settings
 from jadmm.default.regression import planning, search
 from jadmm.default.regression.ladder import has_runs, rungs
 from jadmm.default.regression.memory import SearchState, WorkingSetsState, is_searching, of_leg
-from jadmm.default.regression.subproblem import (
-    Fit,
-    Outcome,
-)
+from jadmm.default.regression.reduction import gram_rounding
+from jadmm.default.regression.task import Fit, Outcome
 from jadmm.default.regression.terms import terms_of, weight
 from jadmm.default.switching import NEVER
 from jadmm.operators.dense import Dense
@@ -109,7 +107,8 @@ def _planned(problem: Composite, state: State) -> State:
     residual = jnp.maximum(state.dual_residual, memory.goal)
     residual *= units.size(last.fit.gradient) + units.floor
     size = units.size(units.curvature * state.x) + units.floor / floor_share(state.x)
-    refines, zero = residual < epsilon(residual) ** 0.75 * size, jnp.zeros_like(residual)
+    size *= gram_rounding(problem.loss, units.curvature) / floor_share(size)
+    refines, zero = residual < size, jnp.zeros_like(residual)
     plan = planning.next_plan(problem, scores, last.decade, memory.passes, explores, refines)
     memory = memory.replace(plan=plan)
     return state.replace(z=problem.split(state.x), primal_residual=zero, memory=memory)

@@ -5,10 +5,7 @@ from jax import Array
 
 from jadmm.default.regression import search
 from jadmm.default.regression.planning import Plan
-from jadmm.default.regression.subproblem import (
-    Fit,
-    Outcome,
-)
+from jadmm.default.regression.task import Fit, Outcome
 from jadmm.problems import Composite
 from jadmm.state import State
 from jadmm.utils.pytree import Pytree, Tree

@@ -139,11 +139,5 @@ def next_plan(
     capacity = jnp.asarray([form.capacity for form in levels(ladder)], jnp.int32)[level]
     is_complete = needed <= (jnp.minimum(wanted, capacity) if has_subsets(problem) else capacity)
     finite = jnp.max(jnp.where(abs(scores) < jnp.inf, abs(scores), 0))
-    return Plan(
-        level,
-        (scores / positive(finite)).astype(jnp.float32),
-        wanted,
-        limit,
-        refines,
-        is_complete,
-    )
+    ranking = (scores / positive(finite)).astype(jnp.float32)
+    return Plan(level, ranking, wanted, limit, refines, is_complete)

@@ -10,9 +10,10 @@ from jadmm.default.regression.ladder import Level, has_runs
 from jadmm.default.regression.terms import Terms
 from jadmm.operators.columns import columns, dense_columns, summed_columns
 from jadmm.operators.dense import Dense, Matrix, in_single
+from jadmm.operators.intercept import Centered
 from jadmm.problems import Composite
 from jadmm.utils.prefix import highest, positions, running_sum
-from jadmm.utils.pytree import Pytree, positive
+from jadmm.utils.pytree import Pytree, epsilon, positive
 
 
 class Reduction(Pytree):
@@ -64,6 +65,17 @@ def prepare(loss: Any, level: Level) -> Matrix | None:
     if level.is_exact(loss):
         return Dense(loss.design.column_gram(typical_bends(loss)))
     return None if level.has_gram else in_single(loss.design)
+
+
+def gram_rounding(loss: Any, curvature: Array) -> Any:
+    """The rounding of a Gram matrix of all columns, relative to its diagonal `curvature`.
+
+    A sparse design is centred after the product, and so cancels the squares of its means.
+    """
+    if not isinstance(loss.design, Centered):
+        return epsilon(curvature)
+    squares = loss.design.mean**2 * jnp.sum(typical_bends(loss))
+    return epsilon(curvature) * (1 + jnp.max(squares / curvature[:-1]))
 
 
 def typical_bends(loss: Any) -> Array:

@@ -14,11 +14,7 @@ from jadmm.default.regression.memory import SearchState, WorkingSetsState, is_se
 from jadmm.default.regression.planning import Plan
 from jadmm.default.regression.reduction import prepare
 from jadmm.default.regression.stages import solved
-from jadmm.default.regression.subproblem import (
-    Fit,
-    Outcome,
-    moved,
-)
+from jadmm.default.regression.task import Fit, Outcome, moved
 from jadmm.default.regression.terms import roles
 from jadmm.default.switching import NEVER
 from jadmm.losses.start_values import start_values
@@ -77,7 +73,7 @@ class WorkingSets(Solver):
 
     def _started(self, problem: Any, state: State, fit: Fit) -> State:
         zero, count, no = jnp.zeros_like(fit.value), 0 * state.count, jnp.asarray(False)
-        last, found = Outcome(fit, zero, zero + settings.DAMPING[1], count + NEVER, no), None
+        last, found = Outcome(fit, zero, zero + settings.DAMPING, count + NEVER, no), None
         place, ranking = count + planning.first_place(problem), jnp.zeros(len(fit.x), jnp.float32)
         plan = Plan(place, ranking, count, zero, no, no)
         if not all(term.penalty.convex for term in problem.terms):

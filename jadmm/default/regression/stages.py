@@ -9,15 +9,8 @@ from jadmm.default.regression.ladder import Level, has_runs, has_subsets
 from jadmm.default.regression.memory import is_searching, of_leg
 from jadmm.default.regression.model import Goal, predicted
 from jadmm.default.regression.reduction import Reduction, reduce
-from jadmm.default.regression.subproblem import (
-    Fit,
-    Outcome,
-    Task,
-    first_hessian,
-    fit_at,
-    moved,
-    solve_on,
-)
+from jadmm.default.regression.subproblem import first_hessian, solve_on
+from jadmm.default.regression.task import Fit, Outcome, Task, fit_at, moved
 from jadmm.default.regression.terms import terms_of
 from jadmm.optimality.scales import floor_share
 from jadmm.problems import Composite
