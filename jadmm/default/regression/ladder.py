@@ -106,8 +106,11 @@ def _rung(problem: Composite, k: int, is_sweep: bool) -> Rung:
     else:
         # Many solves share a Gram matrix, so it need only be the smaller to read.
         pays = is_reused and k <= min(1.5 * rows, settings.CAPACITIES[-1])
+        pays &= loss.quadratic or not is_whole
+        # A set of nearly as many columns as rows is too ill-conditioned for gradient steps.
+        is_square = is_entrywise and rows <= 2 * k and not is_whole
         cheap = Level(k, False, is_whole=is_whole)
-        if k <= settings.WHOLE_GRAM or (pays and (loss.quadratic or not is_whole)):
+        if k <= settings.WHOLE_GRAM or pays or is_square:
             cheap = Level(k, True, False, is_whole, is_entrywise, stride)
     if k > settings.CAPACITIES[-1]:
         return Rung(cheap, cheap, settings.MODEL_STEPS)

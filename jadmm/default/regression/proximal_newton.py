@@ -115,7 +115,11 @@ def _step(task: Task, loss: Any, level: Level, old: _Sequence) -> _Sequence:
         stride = jnp.where(is_off, jnp.maximum(stride // 4, 1), stride)
         is_stale = (drift > settings.STALE_RATE * seen) | (length < 1) | is_off
         lagged = lagged._replace(is_stale=is_stale)
+    # A model that was too flat to solve gets more damping, before its form counts as failed.
+    retries = goal.is_far(progress) & (damping < settings.DAMPING) & (not loss.quadratic)
     damping = jnp.where(length == 1, damping / 10, 4 * damping / length)
+    damping = jnp.where(retries, 10 * settings.DAMPING, damping)
+    lagged = lagged and lagged._replace(is_stale=lagged.is_stale | retries)
     damping = jnp.clip(damping, settings.LEAST_DAMPING, 1)
 
     # The residual is now about the model's, plus the error in its gradient.
@@ -124,6 +128,7 @@ def _step(task: Task, loss: Any, level: Level, old: _Sequence) -> _Sequence:
     target = jnp.maximum(task.goal.share * progress.first, goal.enough)
     target, taken = jnp.where(old.taken == 0, target, old.target), old.taken + 1
     goes_on = (residual > target) & ~goal.is_far(progress) & (taken < settings.MODELS)
+    goes_on |= retries
     new, samples = where(jnp.isfinite(new.value), (new, samples), (fit, old.samples))
     last = old.last._replace(fit=new, damping=damping, stride=stride)
     return _Sequence(last, samples, lagged, target, progress, taken, goes_on)

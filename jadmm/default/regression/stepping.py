@@ -62,7 +62,10 @@ class Stepper(NamedTuple):
     def _call(
         self, run: Any, problem: Any, bound: Any, place: int, state: State, *limits: Any
     ) -> Any:
-        options = {"effort": self.effort, "ladder": self.ladder, "level": self.ladder[place]}
+        level = self.ladder[place]
+        # Unoptimised, a loop of scalars runs about seven times more slowly.
+        effort = self.effort._replace(optimizes=self.effort.optimizes or level.sweeps)
+        options = {"effort": effort, "ladder": self.ladder, "level": level}
         return run(problem, state, bound and bound.first.prepared, *limits, **options)
 
     def ahead(self, problem: Any, bound: Any, whole: State, trigger: Any) -> None:
