@@ -1,6 +1,7 @@
 """The one entry point: `python -m experiments STUDY [--data FOLDER] [--quick]`."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import pkgutil
@@ -12,6 +13,7 @@ import jax
 from experiments import studies
 from experiments.context import Context
 from experiments.datasets import MissingData
+from jadmm.utils.platforms import accelerator_forms
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -27,6 +29,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--reuse", action="store_true", help="take other solvers' figures from the output folder"
     )
+    parser.add_argument(
+        "--accelerator-forms", action="store_true", help="run a GPU's or TPU's code on the CPU"
+    )
     options = parser.parse_args(arguments)
     if options.seed < 0 or options.draws < 1:
         parser.error("--seed must be at least 0, and --draws at least 1")
@@ -39,8 +44,10 @@ def main(arguments: list[str] | None = None) -> None:
             f"{options.study} has no part {unknown.pop()}; it has {', '.join(study.PARTS)}"
         )
     timing = options.seed, options.draws, options.reuse
+    context = Context(options.data, options.out, options.quick, tuple(options.only), *timing)
     try:
-        study.run(Context(options.data, options.out, options.quick, tuple(options.only), *timing))
+        with accelerator_forms() if options.accelerator_forms else contextlib.nullcontext():
+            study.run(context)
     except MissingData as error:
         sys.exit(str(error))
 

@@ -27,7 +27,7 @@ from jadmm.solving import Optimality, optimality, solve, trace
 from jadmm.state import Solver, State
 from jadmm.utils.pytree import static
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

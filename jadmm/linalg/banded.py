@@ -15,6 +15,7 @@ from jadmm.linalg import doubling
 from jadmm.linalg.base import Factor, total_apply
 from jadmm.operators.gram import Gram
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.pytree import epsilon
 
 
@@ -31,7 +32,7 @@ class Banded(Factor):
 
     def solve(self, rhs: Array) -> Array:
         parts = self.below, self.pivots, rhs.ravel()
-        x = jax.lax.platform_dependent(*parts, cpu=_substitute, default=doubling.substitute)
+        x = by_platform(*parts, cpu=_substitute, accelerator=doubling.substitute)
         return x.reshape(rhs.shape)
 
 
@@ -62,7 +63,7 @@ def banded(grams: Sequence[Gram], shift: Array, like: Array, width: int) -> Fact
     ).reshape(period, -1)
     columns = (row[:, None] + jnp.arange(width + 1)[None]) % period
     band = images[columns, row[:, None]]  # band[i, k] = M[i, i + k]
-    return Banded(*jax.lax.platform_dependent(band, cpu=_in_turn, default=_in_blocks))
+    return Banded(*by_platform(band, cpu=_in_turn, accelerator=_in_blocks))
 
 
 def _least_pivots(band: Array) -> Array:
@@ -101,7 +102,7 @@ def outer_banded(rows: Array, weight: Array, shift: Array) -> Factor:
     A CPU never forms the product, and so loses only half of the digits that it would.
     """
     parts = rows, weight, shift
-    return Banded(*jax.lax.platform_dependent(*parts, cpu=_by_rotations, default=_by_product))
+    return Banded(*by_platform(*parts, cpu=_by_rotations, accelerator=_by_product))
 
 
 def _by_product(rows: Array, weight: Array, shift: Array) -> tuple[Array, Array]:

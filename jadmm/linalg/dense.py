@@ -8,6 +8,7 @@ from jax import Array
 
 from jadmm.linalg.base import Factor, padded
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.precision import FULL
 
 # OpenBLAS wakes its threads even for an inverse this small, and they then spin against XLA's.
@@ -45,7 +46,7 @@ def invert_lower(lower: Array) -> Array:
 
     if len(lower) > BY_ROWS:
         return at_once(lower)
-    return jax.lax.platform_dependent(lower, cpu=by_rows, default=at_once)
+    return by_platform(lower, cpu=by_rows, accelerator=at_once)
 
 
 def _gram_product(rows: Array, rhs: Array) -> Array:

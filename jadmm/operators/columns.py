@@ -11,8 +11,8 @@ from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.intercept import Centered
 from jadmm.operators.sparse import Sparse, take
 from jadmm.utils import loops
-from jadmm.utils.control import by_platform
 from jadmm.utils.loops import read, write
+from jadmm.utils.platforms import by_platform, lane_by_lane
 from jadmm.utils.prefix import running_sum
 
 UNROLLED = 4, 2  # Entries read, or written, in a step. JAX 0.10 would not fuse a longer loop.
@@ -87,7 +87,7 @@ class Columns(Matrix):
             found = chunks.replace(values=chunks.values**power).multiply(y)
             return found.at[self.index].get(mode="fill", fill_value=0)
 
-        return by_platform(in_turn, at_once, self, y)
+        return by_platform(self, y, cpu=lane_by_lane(in_turn), accelerator=at_once)
 
     def apply(self, x: Array) -> Array:
         def in_turn(self: Columns, x: Array) -> Array:
@@ -98,7 +98,7 @@ class Columns(Matrix):
             zeros = jnp.zeros(self.whole.shape[1], x.dtype)
             return self.whole.apply(zeros.at[self.index].set(x, mode="drop"))
 
-        found = by_platform(in_turn, at_once, self, x)
+        found = by_platform(self, x, cpu=lane_by_lane(in_turn), accelerator=at_once)
         return found if self.mean is None else found - jnp.sum(self.mean * x)
 
     def adjoint(self, y: Array) -> Array:
@@ -142,7 +142,7 @@ def dense_columns(matrix: Dense, index: Array) -> Dense:
 
     if jax.device_count() > 1:
         return Dense(whole(matrix.array, index))
-    return Dense(jax.lax.platform_dependent(matrix.array, index, cpu=by_entries, default=whole))
+    return Dense(by_platform(matrix.array, index, cpu=by_entries, accelerator=whole))
 
 
 def summed_columns(matrix: Matrix, labels: Array, count: int) -> Dense:
@@ -153,7 +153,7 @@ def summed_columns(matrix: Matrix, labels: Array, count: int) -> Dense:
         return Dense(summed_columns(matrix.inner, labels[:-1], count).array + offset[None])
     if isinstance(matrix, Dense):
         parts = zeros, matrix.array, labels
-        return Dense(jax.lax.platform_dependent(*parts, cpu=_add_by_rows, default=_add_columns))
+        return Dense(by_platform(*parts, cpu=_add_by_rows, accelerator=_add_columns))
     assert isinstance(matrix, Sparse)
     chunks = matrix.by_row
     rows = jnp.arange(chunks.height, dtype=jnp.int32) if chunks.rows is None else chunks.rows

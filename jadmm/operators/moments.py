@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.precision import FULL
 
 LEAST_PAIRED = 2**18  # Entries. A smaller matrix stays in a core's cache for a second pass.
@@ -25,7 +26,7 @@ def weighted_gram(array: Array, weight: Array) -> Array:
     weight = jnp.broadcast_to(weight, array.shape[:1])
     if len(array) <= 2 * GRAM_ROWS or jax.device_count() > 1:
         return _gram(array, weight)
-    return jax.lax.platform_dependent(array, weight, cpu=_gram_in_blocks, default=_gram)
+    return by_platform(array, weight, cpu=_gram_in_blocks, accelerator=_gram)
 
 
 def _gram(array: Array, weight: Array) -> Array:
@@ -66,14 +67,14 @@ def column_squares(array: Array, weight: Array) -> Array:
 
     if not _can_slice(array) or array.size < LEAST_SLICED:
         return whole(array, weight)
-    return jax.lax.platform_dependent(array, weight, cpu=sliced, default=whole)
+    return by_platform(array, weight, cpu=sliced, accelerator=whole)
 
 
 def column_moments(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Σᵢ first[i]·array[i] and Σᵢ second[i]·array[i]²."""
     if not _can_slice(array) or array.size < LEAST_PAIRED:
         return _apart(array, first, second)
-    return jax.lax.platform_dependent(array, first, second, cpu=_paired, default=_apart)
+    return by_platform(array, first, second, cpu=_paired, accelerator=_apart)
 
 
 def _can_slice(array: Array) -> bool:

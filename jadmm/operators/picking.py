@@ -13,6 +13,7 @@ from jax import Array
 
 from jadmm.operators.sparse import take
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.pytree import Tree
 
 SHARED_FROM = 2**18  # Bytes: XLA's least work for a thread.
@@ -34,7 +35,7 @@ def picked(gather: Callable[[Array], Tree], sources: Tree, index: Array) -> Tree
         parts = loops.scan(lambda _, half: (None, gather(half)), None, halves)[1]
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], parts)
 
-    return jax.lax.platform_dependent(index, cpu=by_halves, default=gather)
+    return by_platform(index, cpu=by_halves, accelerator=gather)
 
 
 def place(array: Array, index: Array, rows: Array) -> Array:
@@ -51,7 +52,7 @@ def place(array: Array, index: Array, rows: Array) -> Array:
 
     if not _is_overrated(array, len(index)):
         return at_once(array, index, rows)
-    return jax.lax.platform_dependent(array, index, rows, cpu=by_rows, default=at_once)
+    return by_platform(array, index, rows, cpu=by_rows, accelerator=at_once)
 
 
 def _is_overrated(arrays: Tree, count: int) -> bool:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jadmm.utils import loops
 from jadmm.utils.control import when
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon
 
@@ -97,7 +98,7 @@ def total_variation_prox(
         passes: The most passes to make. Too few give an estimate, and signs to go on from.
     """
     if len(v) >= LONG:
-        signs = jax.lax.platform_dependent(v, w, signs, cpu=_first_signs, default=lambda *a: a[2])
+        signs = by_platform(v, w, signs, cpu=_first_signs, accelerator=lambda *a: a[2])
     return weighted_prox(v, w, signs, passes, jnp.ones((), v.dtype))
 
 

@@ -60,23 +60,6 @@ def _varying(branch: Callable[[], T]) -> T:
     return loops.varying(branch())
 
 
-def by_platform(scalar: Callable[..., T], parallel: Callable[..., T], *operands: Any) -> T:
-    """Runs `scalar`, a loop of small steps, on a CPU, and `parallel` on an accelerator.
-
-    Under `vmap` a CPU takes the lanes in turn, since a batched loop would copy its whole carry at
-    each step. Neither function may close over an array.
-    """
-
-    @jax.custom_batching.sequential_vmap
-    def in_turn(*operands: Any) -> T:
-        with loops.varying_like(operands):  # `vmap` traces it again, outside the caller's context.
-            return loops.varying(scalar(*loops.varying(operands)))
-
-    return jax.lax.platform_dependent(
-        *loops.varying(operands), cpu=in_turn, default=lambda *a: loops.varying(parallel(*a))
-    )
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def backtrack(
     trial: Callable[[Any, Array], tuple[Array, T]],

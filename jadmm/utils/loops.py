@@ -22,7 +22,7 @@ _AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", defaul
 @contextlib.contextmanager
 def varying_like(tree: Any) -> Iterator[None]:
     """Makes `varying` mark the mesh axes that any leaf of `tree` varies over."""
-    token = _AXES.set(frozenset().union(*map(compat.varying_axes, jax.tree.leaves(tree))))
+    token = _AXES.set(_AXES.get().union(*map(compat.varying_axes, jax.tree.leaves(tree))))
     try:
         yield
     finally:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 
 KEY_BITS = 19  # A float32's sign and exponent, and ten bits more.
 
@@ -26,7 +27,7 @@ def running_sum(values: Array, combine: Callable[[Array, Array], Array] = jnp.ad
         return loops.scan(step, jnp.zeros(values.shape[1:], values.dtype), values)[1]
 
     parallel = jax.lax.cumsum if combine is jnp.add else jax.lax.cummax
-    return jax.lax.platform_dependent(values, cpu=sequential, default=parallel)
+    return by_platform(values, cpu=sequential, accelerator=parallel)
 
 
 def positions(flags: Array, count: int) -> Array:

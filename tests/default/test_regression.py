@@ -13,9 +13,8 @@ from sklearn.linear_model import ElasticNet, Lasso, lasso_path
 import jadmm
 from jadmm import Status, losses, operators, penalties
 from jadmm.default.composite import has_working_sets
-from jadmm.default.regression import coordinates, sharing
-from jadmm.operators import columns
-from jadmm.utils import programs
+from jadmm.default.regression import sharing
+from jadmm.utils.platforms import accelerator_forms
 from tests import oracles
 from tests.compilation import compilations
 from tests.marks import full, in_full
@@ -222,7 +221,7 @@ def test_a_weak_penalty_on_a_wide_sparse_squared_hinge(grouped):
 
 
 @pytest.mark.parametrize("way", ["as an accelerator", *in_full("under vmap")])
-def test_each_form_of_a_sparse_fit_is_scikit_learns(way, monkeypatch):
+def test_each_form_of_a_sparse_fit_is_scikit_learns(way):
     (sparse, y), weights = sparse_data(), np.array([3e-3, 1e-3])
     loss = losses.least_squares(sparse, y, intercept=True)
 
@@ -232,10 +231,8 @@ def test_each_form_of_a_sparse_fit_is_scikit_learns(way, monkeypatch):
     if way == "under vmap":
         found = jax.jit(jax.vmap(lambda w: jadmm.solve(fit(w), tol=1e-9).x))(weights)
     else:
-        monkeypatch.setattr(programs, "_ENTRIES", type(programs._ENTRIES)())
-        for module in (coordinates, columns):
-            monkeypatch.setattr(module, "by_platform", lambda _, parallel, *a: parallel(*a))
-        found = [solve(fit(w), tol=1e-9).x for w in weights]
+        with accelerator_forms():
+            found = [solve(fit(w), tol=1e-9).x for w in weights]
     for w, x in zip(weights, found, strict=True):
         expected = ElasticNet(2 * w, tol=1e-13, max_iter=10**5).fit(sparse.toarray(), y).coef_
         assert_allclose(x, expected, atol=1e-6)

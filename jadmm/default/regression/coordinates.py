@@ -22,8 +22,8 @@ from jadmm.default.regression.terms import weight
 from jadmm.operators.columns import Columns
 from jadmm.operators.dense import Dense
 from jadmm.utils import loops
-from jadmm.utils.control import by_platform
 from jadmm.utils.loops import read, write
+from jadmm.utils.platforms import by_platform, lane_by_lane
 from jadmm.utils.pytree import positive, sums, vdot
 
 # Stepping by a large prime, modulo any count, visits each entry once.
@@ -136,4 +136,4 @@ def _by_sweeps(model: Model, point: Point, goal: Goal) -> tuple[Array, Progress]
 
 def sweep(model: Model, point: Point, goal: Goal) -> tuple[Array, Progress]:
     """As `descend`, which an accelerator runs instead. The Hessian is `Dense`, or of `Columns`."""
-    return by_platform(_by_sweeps, descend, model, point, goal)
+    return by_platform(model, point, goal, cpu=lane_by_lane(_by_sweeps), accelerator=descend)
