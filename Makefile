@@ -3,21 +3,28 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-oldest lint docs notebooks bench clean
+.PHONY: demo test test-slow test-oldest lint docs notebooks bench clean
 
 demo: $(VENV)/has-demo
 	$(RUN) experiments demo
 
+PYTEST := pytest -n auto --maxprocesses 4 -q
+
 test: $(VENV)/has-test
-	$(RUN) pytest -n auto --maxprocesses 4 --noconftest tests/fresh -q
-	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile -q
+	$(RUN) $(PYTEST) --noconftest tests/fresh
+	$(RUN) $(PYTEST) --dist loadfile
+
+# Only the tests that `test` skips.
+test-slow: $(VENV)/has-test
+	JADMM_FULL=1 $(RUN) $(PYTEST) -m slow --noconftest tests/fresh
+	JADMM_FULL=1 $(RUN) $(PYTEST) -m slow --dist loadfile
 
 CORE := tests/test_driver.py tests/test_optax_bridge.py tests/losses tests/operators tests/penalties \
 	tests/default/test_regression.py tests/estimators/test_contracts.py tests/solving/test_eager.py
 
 test-oldest:
 	PIP_CONSTRAINT=$(abspath tests/oldest.txt) $(MAKE) .venv-oldest/has-test VENV=.venv-oldest
-	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q $(CORE)
+	.venv-oldest/bin/python -m $(PYTEST) --dist loadfile $(CORE)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(RUN) ruff check .

@@ -1,9 +1,11 @@
 """Runs tests and docstring examples in 64-bit mode, with JAX's strictest promotion rules."""
 
+import atexit
 import gc
 import importlib.metadata
 import os
-import time
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,12 @@ flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", flags)
+
+# The workers inherit one persistent cache, which lasts for this run unless the caller names one.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jadmm-programs-")
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 collect_ignore = ["tests/fresh"]  # It runs with none of these settings.
 
@@ -42,10 +50,18 @@ def release_old_programs():
         gc.collect()
 
 
+def pytest_collection_modifyitems(items):
+    """A file's tests of one engine or method run in a row, while its programs are still held."""
+    places = {}
+
+    def place(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        subject = given.get("engine", given.get("method"))
+        return places.setdefault((item.path, id(subject)), len(places))
+
+    items.sort(key=place)
+
+
 def pytest_runtest_setup(item):
-    """CI's second run has until JADMM_DEADLINE, in Unix time, and gives the end to slow tests."""
-    is_slow = item.get_closest_marker("slow")
-    if is_slow and not os.environ.get("JADMM_FULL"):
+    if item.get_closest_marker("slow") and not os.environ.get("JADMM_FULL"):
         pytest.skip("slow; set JADMM_FULL=1")
-    if time.time() > float(os.environ.get("JADMM_DEADLINE", "inf")) - (0 if is_slow else 25 * 60):
-        pytest.skip("out of time on this machine")

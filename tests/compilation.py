@@ -1,4 +1,4 @@
-"""Counts XLA compilations."""
+"""Counts XLA compilations. JAX reports a load from the persistent cache as one too."""
 
 import contextlib
 
