@@ -105,7 +105,8 @@ METHODS = ALGORITHMS | WRAPPED
 DEFAULTS = ("default", "default_for_blocks")
 STOCHASTIC = ("sadmm", "la_sadmm", "svrg_admm", "sag_admm", "saga_admm", "asvrg_admm")
 # One of each family: a row that costs a program of its own takes only these in a quick run.
-FAMILIES = (*DEFAULTS, "admm", "ladmpsap", "saga_admm")
+NAMED = ("admm", "ladmpsap", "saga_admm")
+FAMILIES = (*DEFAULTS, *NAMED)
 
 
 def each(names=METHODS, *, but=(), quick=ALGORITHMS):

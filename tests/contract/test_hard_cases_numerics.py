@@ -275,7 +275,7 @@ def test_a_constraint_holds_whenever_the_run_stops(method):
     assert_allclose(coefficients(solution), [0, 2e4, 0], rtol=method.accuracy, atol=1e-3)
 
 
-@each(but=SLOW)
+@each(but=SLOW, quick=FAMILIES)
 def test_an_unreachable_tolerance_stalls_at_the_best_point(method):
     solution = method.run(X=np.float32(X), tol=1e-20, max_iter=10**6)
     assert solution.status == Status.STALLED
@@ -283,7 +283,7 @@ def test_an_unreachable_tolerance_stalls_at_the_best_point(method):
     assert_allclose(coefficients(solution), optimum()[1], atol=1e-5)
 
 
-@each(SLOW)
+@each(SLOW, quick=())
 def test_a_slow_method_runs_out_of_steps_near_the_optimum(method):
     solution = method.run(X=np.float32(X), tol=1e-12, max_iter=20_000)
     assert solution.status == Status.MAX_ITER

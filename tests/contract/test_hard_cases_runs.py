@@ -17,7 +17,9 @@ from tests.hard_cases import (
     DEFAULTS,
     FAMILIES,
     METHODS,
+    NAMED,
     STOCHASTIC,
+    WRAPPED,
     X,
     Y,
     blocks,
@@ -40,7 +42,8 @@ def start_at(method, x):
     return x if method.build is lasso else (x, jnp.zeros(40))
 
 
-@each()
+# The other algorithms meet `vmap` in tests/solving, and the default in test_engines.py.
+@each([*NAMED, *WRAPPED], quick=NAMED)
 def test_each_lane_equals_its_single_run_and_a_bad_one_stops_at_once(method):
     weights, good = (0.001, 0.1, 10.0), (0.1, X, Y, np.zeros(10))
     lanes = [(weight, *good[1:]) for weight in weights] + [(-1.0, *good[1:])]
@@ -67,7 +70,7 @@ def test_a_senseless_beta_is_named(method, beta):
         method.make(beta)
 
 
-@each(but=DEFAULTS, quick=())
+@each([*NAMED, "anderson"], quick=())
 def test_a_senseless_traced_beta_stops_its_lane(method):
     betas = jnp.array([1.0, np.nan, np.inf, 0.0, -1.0])
     sweep = jax.vmap(lambda beta: method.run(solver=method.make(beta), max_iter=2))(betas)
@@ -75,7 +78,7 @@ def test_a_senseless_traced_beta_stops_its_lane(method):
     np.testing.assert_array_equal(sweep.iterations, [2, 0, 0, 0, 0])
 
 
-@each()
+@each(quick=FAMILIES)
 @pytest.mark.parametrize("scale", [1e-25, 1e-19, 1e-17, 1e-15, 1e15, 1e20])
 def test_data_whose_squares_leave_float32_is_never_wrongly_converged(method, scale):
     for X_scale, y_scale in ((1, scale), (scale, 1)):
@@ -87,7 +90,7 @@ def test_data_whose_squares_leave_float32_is_never_wrongly_converged(method, sca
             assert solution.status != Status.INFEASIBLE
 
 
-@each()
+@each(quick=FAMILIES)
 @pytest.mark.parametrize("steps", [4, 50])
 def test_resuming_continues_the_same_iterates(method, steps):
     half = method.run(tol=0.0, max_iter=steps)
@@ -97,7 +100,7 @@ def test_resuming_continues_the_same_iterates(method, steps):
     chex.assert_trees_all_close(resumed.state.x, whole.state.x, rtol=0, atol=1e-13)
 
 
-@each()
+@each(quick=FAMILIES)
 def test_a_restart_from_a_solution_stops_at_the_first_check(method):
     solution = method.run()
     again = method.run(init=solution)
@@ -113,7 +116,7 @@ def test_one_key_gives_one_run(method):
     assert np.any(coefficients(first) != coefficients(other)) == is_stochastic
 
 
-@each(quick=["saga_admm"])
+@each([*FAMILIES, "anderson"], quick=["saga_admm"])
 def test_progress_and_history_change_no_iterate(method):
     plain = method.run(tol=0.0, max_iter=8, seed=1)
     shown = method.run(tol=0.0, max_iter=8, seed=1, progress=True)
@@ -143,14 +146,14 @@ def assert_solved_in(dtype, method, solution):
 WHOLE = np.round(X * 10**6).astype(int)
 
 
-@each()
+@each(quick=FAMILIES)
 def test_dtypes_in_64_bit_mode(method):
     assert_solved_in(np.float32, method, method.run(X=np.float32(X)))
     assert_solved_in(np.float64, method, method.run(y=np.float32(Y)))
     assert_solved_in(np.float64, method, method.run(1e11, WHOLE, Y * 1e6))
 
 
-@each(quick=["default"])
+@each(FAMILIES, quick=["default"])
 def test_every_input_gives_float32_with_64_bit_mode_off(method):
     with compat.enable_x64(False):
         for data in ((0.1, np.float32(X), Y), (0.1, X, Y), (1e11, WHOLE, Y * 1e6)):
