@@ -1,8 +1,10 @@
 """Checks JAX's default device against the CPU: each answer, its time, and whether it repeats.
 
-The data is float32, and the reference is the CPU's solve of the same problem.
+The data is float32, and the reference is the CPU's solve of the same problem. If JAX sees no
+accelerator, the CPU runs an accelerator's forms in its place.
 """
 
+import contextlib
 import time
 import warnings
 from typing import Any
@@ -13,6 +15,7 @@ import numpy as np
 import jadmm
 from experiments import routes
 from experiments.context import Context
+from jadmm.utils.platforms import accelerator_forms
 
 PARTS = (*routes.ROUTES, *routes.ALGORITHMS)
 HEADER = (
@@ -42,12 +45,13 @@ def _timed(name: str, device: Any) -> list[tuple[jadmm.Solution, float]]:
 
 def run(context: Context) -> None:
     device, cpu, rows, wrong = jax.devices()[0], jax.devices("cpu")[0], [], []
-    print(
-        f"Comparing {device.device_kind} with the CPU."
-        + " JAX sees no accelerator." * (device == cpu)
-    )
+    if device == cpu:
+        print("JAX sees no accelerator. Comparing its forms, run on the CPU, with the CPU's own.")
+    else:
+        print(f"Comparing {device.device_kind} with the CPU.")
     for name in ["signal"] if context.quick else filter(context.wants, PARTS):
-        (found, first), (again, warm) = _timed(name, device)
+        with accelerator_forms() if device == cpu else contextlib.nullcontext():
+            (found, first), (again, warm) = _timed(name, device)
         reference, seconds = _timed(name, cpu)[1]
         difference = abs(float(found.objective) / float(reference.objective) - 1)
         repeats = all(map(np.array_equal, *(jax.tree.leaves(s.x) for s in (found, again))))

@@ -1,25 +1,38 @@
-"""The gallery and the check of an accelerator run, in their quick form."""
+"""The check of an accelerator, the gallery, and the benchmark's cases."""
 
 import jax
 import pytest
 
+from experiments import routes
 from experiments.context import Context
 from experiments.studies import accelerator, benchmark, gallery
-from tests.marks import full
+from tests.experiments.outputs import assert_is_drawn, table
+from tests.marks import full, in_full
+
+CHECKED = (*routes.ROUTES, "admm", "gist", "saga_admm")
 
 
-def test_the_cpu_agrees_with_itself(tmp_path, capsys):
-    accelerator.run(Context(None, tmp_path, quick=True))
+@pytest.mark.parametrize("name", ["signal", *in_full(*(n for n in CHECKED if n != "signal"))])
+def test_an_accelerators_forms_agree_with_the_cpus(name, tmp_path, capsys):
+    accelerator.run(Context(None, tmp_path, only=(name,)))
+    (row,) = table(tmp_path / "accelerator.md")
+    assert row["status"] == row["CPU's status"] == "CONVERGED"
+    assert row["relative difference of the objectives"] < 1e-3
+    assert row["repeats exactly"] == "yes"
     assert "All agree" in capsys.readouterr().out
-    assert (
-        "| signal | CONVERGED | CONVERGED | 0 | yes |" in (tmp_path / "accelerator.md").read_text()
-    )
+
+
+@full
+def test_the_check_names_a_route_whose_accelerator_form_is_wrong(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(jax.lax, "cumsum", lambda values: values)
+    accelerator.run(Context(None, tmp_path, quick=True))
+    assert "These differ from the CPU: signal." in capsys.readouterr().out
 
 
 @full
 def test_the_gallery_saves_a_picture_and_restores_the_precision(tmp_path):
     gallery.run(Context(None, tmp_path, quick=True))
-    assert (tmp_path / "gallery_basis_pursuit.png").stat().st_size
+    assert_is_drawn(tmp_path / "gallery_basis_pursuit.png")
     assert jax.config.jax_enable_x64
 
 

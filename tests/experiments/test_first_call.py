@@ -14,6 +14,7 @@ def test_cvxpy_is_given_the_same_fused_lasso():
     assert float(found.objective) == pytest.approx(first_peers.fused_lasso(20, 8)(), rel=1e-4)
 
 
+@full
 def test_warm_starts_steer_the_masses_as_osqp_does():
     plant = control.plant(masses=4, horizon=5)
     own, peer = (

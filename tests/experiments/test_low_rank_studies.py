@@ -10,6 +10,7 @@ from experiments.baselines import multi_block
 from experiments.benchmarks import low_rank
 from experiments.context import Context
 from experiments.studies import lin2015, xu2017_low_rank
+from tests.marks import full
 
 
 def rows(path):
@@ -17,6 +18,7 @@ def rows(path):
     return {name: list(map(float, values)) for name, *values in cells}
 
 
+@full
 def test_the_overlapping_groups_are_recovered(tmp_path):
     lin2015.run(Context(None, tmp_path, quick=True, only=("divergence", "groups")))
     table = rows(tmp_path / "lin2015_groups.md")
@@ -24,12 +26,14 @@ def test_the_overlapping_groups_are_recovered(tmp_path):
     assert all(0 <= values[2] + 1e-5 < 0.01 for values in table.values())
 
 
+@full
 def test_la_admm_mends_a_poor_first_beta(tmp_path):
     xu2017_low_rank.run(Context(None, tmp_path, quick=True, only=("regression",)))
     table = rows(tmp_path / "xu2017_regression.md")
     assert table["LA-ADMM"][-1] < table["fixed at the others' first β = 0.001"][-1]
 
 
+@full
 @pytest.mark.parametrize("make", [low_rank.latent_lrr, low_rank.inpainting])
 def test_the_baselines_reach_the_solvers_optimum(make, tmp_path):
     case = make(Context(None, tmp_path, quick=True))
