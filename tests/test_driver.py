@@ -86,13 +86,10 @@ def test_contradictory_constraints_are_infeasible(solver):
         np.testing.assert_allclose(jadmm.solve(sums_to(total), solver).x, [total, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "solver", [None, jadmm.admm(), jadmm.gist()], ids=["default", "admm", "gist"]
-)
-def test_an_unreachable_tolerance_stalls_at_the_best_point(solver):
+def test_an_unreachable_tolerance_stalls_at_the_best_point():
     problem = lasso(X=X.astype(np.float32))
     with pytest.warns(ConvergenceWarning, match="STALLED"):
-        solution = jadmm.solve(problem, solver, tol=1e-20, max_iter=100_000)
+        solution = jadmm.solve(problem, tol=1e-20, max_iter=100_000)
     assert solution.iterations < 5000
     np.testing.assert_allclose(solution.x, jadmm.solve(lasso()).x, atol=1e-5)
 

@@ -9,6 +9,7 @@ import pytest
 
 import jadmm
 from jadmm import losses, operators, penalties
+from tests.marks import full
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 6))
@@ -118,7 +119,11 @@ def test_bad_arguments_are_named():
 
 @pytest.mark.parametrize(
     ("optimizer", "dtype"),
-    [(None, np.float64), (None, np.float32), (optax.adam(0.01), np.float64)],
+    [
+        (None, np.float64),
+        pytest.param(None, np.float32, marks=full),
+        (optax.adam(0.01), np.float64),
+    ],
 )
 def test_an_optimiser_as_the_x_update(optimizer, dtype, expected):
     start = {"w": np.zeros(6, dtype), "b": np.zeros((), dtype)}

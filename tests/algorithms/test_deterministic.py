@@ -11,6 +11,7 @@ import jadmm
 from jadmm import admm, gist, ladmm, losses, operators, penalties, wrappers
 from tests import oracles
 from tests.graph_problems import D, X, Y, check, graph_problem
+from tests.marks import full
 
 METHODS = {
     "admm": admm,
@@ -21,12 +22,14 @@ METHODS = {
 }
 
 
+@full
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_with_no_argument_reaches_the_optimum(name, loss):
     check(METHODS[name](), loss)
 
 
+@full
 @pytest.mark.parametrize("metric", ["scalar", "hessian"])
 def test_a_loss_of_unbounded_curvature(metric):
     check(ladmm(metric=metric), "poisson")

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jadmm
 from jadmm import losses, operators, penalties, stopping, wrappers
 from tests import oracles
+from tests.marks import full
 
 X, Y = oracles.base()
 SIGNS, EYE = np.sign(Y), np.eye(10)
@@ -272,6 +273,7 @@ def test_reset_beta_is_checked():
         wrappers.restarts(jadmm.sadmm(), reset_beta=False)
 
 
+@full
 def test_la_admm_converges_linearly_on_a_polyhedral_problem():
     best, *_ = oracles.generalized_lasso("absolute", X, Y, [(0.1, None)], tol=1e-12)
     start = abs(Y).mean() - best

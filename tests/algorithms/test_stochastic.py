@@ -18,6 +18,7 @@ from experiments.context import Context
 from experiments.studies import stochastic_speed, xu2017_svm, zeng2023
 from jadmm import Status, losses, operators, penalties, wrappers
 from jadmm.algorithms.stochastic.sampling import integers
+from tests.marks import full
 
 N, P, WEIGHT = 101, 6, 0.03
 RNG = np.random.default_rng(0)
@@ -193,6 +194,7 @@ def test_defaults_reach_clarabel_at_any_scale(method):
     assert steps[0] == steps[1] == steps[2]
 
 
+@full
 @pytest.mark.parametrize("solver", [jadmm.la_sadmm(), wrappers.average(jadmm.sadmm())])
 def test_subgradient_methods_near_clarabel_on_the_hinge(solver):
     for variant, (design, weights, weight) in enumerate(VARIANTS):
@@ -219,6 +221,7 @@ def test_a_batch_larger_than_the_data_is_the_full_gradient():
     np.testing.assert_allclose(state.x, x, atol=1e-12)
 
 
+@full
 def test_pytree_parameters_with_curvature_that_grows():
     counts = RNG.poisson(np.exp(3 + X[:, 0] / 2))
 
@@ -237,6 +240,7 @@ def test_pytree_parameters_with_curvature_that_grows():
     np.testing.assert_allclose(solution.x["b"], b.value, atol=1e-4)
 
 
+@full
 def test_scad_with_several_targets_and_ragged_rows_is_stationary():
     design = np.random.default_rng(2).normal(size=(N, 40))
     design[1:] *= abs(design[1:]) > 1.5
@@ -335,6 +339,7 @@ def test_bad_parameters_are_named(method, name, value):
         method(**{name: value})
 
 
+@full
 @pytest.mark.skipif(not (DATA / "a9a.npz").exists(), reason="needs the data sets")
 def test_a9a_with_defaults():
     data = datasets.load("a9a", DATA)
@@ -345,6 +350,7 @@ def test_a9a_with_defaults():
     assert fit + 1e-4 * (abs(x).sum() + abs(jumps).sum()) == pytest.approx(0.3415020830, rel=1e-4)
 
 
+@full
 @pytest.mark.parametrize(
     ("study", "parts", "outputs"),
     [

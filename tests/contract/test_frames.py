@@ -16,6 +16,7 @@ from jadmm import losses, models, operators, penalties
 from jadmm.estimators import FusedClassifier, FusedRegressor, TrendFilter
 from jadmm.utils import padding
 from tests import oracles
+from tests.marks import full
 
 X, Y = map(np.asarray, oracles.base())
 KEPT, POINT = np.arange(40) % 7 != 3, np.linspace(-1, 1, 10)
@@ -52,6 +53,7 @@ def test_a_traced_gap_is_invalid_only_where_it_counts():
     assert fit(GAPPY, np.ones(40)).status == jadmm.Status.INVALID_INPUT
 
 
+@full
 def test_other_losses_leave_such_rows_out_too():
     labels, time = np.where(KEPT, np.arange(40) % 3, np.nan), np.where(KEPT, np.exp(Y), np.nan)
     makers = [

@@ -81,6 +81,7 @@ def test_trend_filtering(order):
         assert float(solution.objective) == pytest.approx(expected, rel=1e-6)
 
 
+@full
 @pytest.mark.parametrize("weight", [0.05, 0.5])
 def test_total_variation_of_a_picture(weight):
     y = np.kron(np.eye(3), np.ones((7, 7))) + 0.2 * np.random.default_rng(0).standard_normal(
@@ -110,6 +111,7 @@ def test_overlapping_groups_with_many_features():
     assert np.sum(solution.x == 0) > 100
 
 
+@full
 def test_a_sparse_design_too_wide_to_factor():
     rng = np.random.default_rng(0)
     X, y = (
@@ -143,6 +145,7 @@ def test_no_terms_is_plain_least_squares():
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(X, y)[0], atol=1e-8)
 
 
+@full
 @pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 @pytest.mark.parametrize("name", [("scad",), ("capped_l1", 0.3), ("l_half",)], ids=lambda n: n[0])
 def test_nonconvex_fits_are_stationary_and_no_worse_than_plain_admm(name):
@@ -162,6 +165,7 @@ def test_nonconvex_fits_are_stationary_and_no_worse_than_plain_admm(name):
             assert solution.objective <= paper.objective * (1 + 1e-8)
 
 
+@full
 @pytest.mark.parametrize("name", [("scad",), ("capped_l1", 0.3)], ids=lambda n: n[0])
 def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
     def penalty(weight):
@@ -179,6 +183,7 @@ def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
         assert oracles.stationarity(X.T @ (X @ x - y), x, terms) < 1e-4
 
 
+@full
 @pytest.mark.parametrize("shape", [(400, 330), *in_full((700, 2500))], ids=str)
 def test_every_large_nonconvex_search_keeps_float32_under_vmap(shape):
     X, y = np.ones(shape, np.float32), np.ones(shape[0], np.float32)
@@ -220,6 +225,7 @@ def test_a_large_nonconvex_fit_is_stationary_and_sparse(name):
     assert 150 < np.sum(x == 0) < 300
 
 
+@full
 @pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 def test_a_large_nonconvex_fit_leaves_a_minimum_that_plain_admm_beats():
     for seed in (2, 3, 4):
@@ -240,6 +246,7 @@ def test_a_weight_too_large_to_square_ties_its_entries(dtype, weight):
     np.testing.assert_allclose(solution.x, np.repeat(merged, [5, 1, 1, 1, 1, 1]), atol=1e-3)
 
 
+@full
 def test_a_large_logistic_fit_with_an_intercept():
     X, y = blocky(0, 400, 700)
     assert_matches_clarabel(X, np.sign(y), 0.1, 0.1, "logistic", reduction="sum", intercept=True)
@@ -256,6 +263,7 @@ def test_best_subset_selection_finds_the_best_subset():
     assert float(solution.objective) == pytest.approx(best, rel=1e-9)
 
 
+@full
 def test_nonconvex_logistic_regression_on_a_graph():
     X, y = oracles.base(n=80)
     y, edges = np.sign(y + np.random.default_rng(1).standard_normal(80)), oracles.cyclic_edges(10)
@@ -267,6 +275,7 @@ def test_nonconvex_logistic_regression_on_a_graph():
     assert oracles.stationarity(oracles.logistic_gradient(X, y, np.asarray(x)), x, terms) < 1e-4
 
 
+@full
 @needs_data
 def test_colon():
     data = datasets.load("colon", DATA)
@@ -275,6 +284,7 @@ def test_colon():
     assert_matches_clarabel(X, data["y"] - data["y"].mean(), 0.1, 0.01, reduction="sum")
 
 
+@full
 @needs_data
 def test_gasoline():
     data = datasets.load("gasoline", DATA)
@@ -314,6 +324,7 @@ def test_working_sets_grow_on_a_sparse_design():
         np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-3)
 
 
+@full
 def test_scad_denoising_of_a_picture_is_piecewise_constant():
     clean = np.kron(np.eye(2), np.ones((10, 10)))
     y = clean + 0.05 * np.random.default_rng(0).standard_normal(clean.shape)
@@ -323,6 +334,7 @@ def test_scad_denoising_of_a_picture_is_piecewise_constant():
     np.testing.assert_allclose(x, np.kron(means, np.ones((10, 10))), atol=1e-6)
 
 
+@full
 def test_l0_counts_no_rounding_noise():
     t = np.linspace(0, 1, 60)
     y = 10 * abs(t - t[30]) + 0.02 * np.random.default_rng(0).standard_normal(60)

@@ -11,7 +11,6 @@ from sklearn.svm import LinearSVC
 
 import jadmm
 from jadmm import losses, operators, penalties
-from jadmm.default.newton.samples import Undecided
 from jadmm.operators.some_rows import some_rows
 from tests import oracles
 from tests.marks import full, in_full
@@ -44,10 +43,10 @@ def test_some_rows_have_the_products_of_those_rows(container):
 
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_an_svm_is_liblinears(container):
-    problem = svm(0.01, container(X))
-    assert isinstance(jadmm.default_solver(problem), Undecided)
+    found = jadmm.solve(svm(0.01, container(X)), tol=1e-8)
     peer = LinearSVC(loss="hinge", C=0.01, fit_intercept=False, tol=1e-9, max_iter=10**6)
-    assert_allclose(jadmm.solve(problem, tol=1e-8).x, peer.fit(X, Y > 0).coef_[0], atol=1e-5)
+    assert_allclose(found.x, peer.fit(X, Y > 0).coef_[0], atol=1e-5)
+    assert found.iterations < 200
 
 
 @full
@@ -74,9 +73,9 @@ def graph_guided(penalty):
 
 
 def test_a_lagged_hessian_reaches_a_kkt_point():
-    problem = graph_guided(penalties.l1(0.003))
-    assert jadmm.default_solver(problem).lags
-    x, phi = np.asarray(jadmm.solve(problem, tol=1e-8).x), oracles.profile("l1", 0.003)
+    found = jadmm.solve(graph_guided(penalties.l1(0.003)), tol=1e-8)
+    assert found.iterations < 50
+    x, phi = np.asarray(found.x), oracles.profile("l1", 0.003)
     terms = [(phi, None), (phi, oracles.graph_matrix(oracles.cyclic_edges(60), 60))]
     gradient = oracles.logistic_gradient(X, np.sign(Y), x)
     assert oracles.stationarity(gradient, x, terms, zero=1e-9) < 1e-5
@@ -92,7 +91,7 @@ def test_a_search_on_the_quadratic_model_ends_stationary_and_below_the_l1_fit():
     assert found.objective < problem.objective(jadmm.solve(graph_guided(penalties.l1(0.003))).x)
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("form", ["dense", *in_full("sparse")])
 def test_a_wide_svm_with_an_intercept_is_solved_on_its_dual(form):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 400)) * (rng.random((60, 400)) < 0.1)

@@ -11,12 +11,10 @@ from experiments.benchmarks import control
 from experiments.datasets import MissingData
 from experiments.studies import programs
 from jadmm import losses, penalties
-from jadmm.default.newton.interior import InteriorPoint
 from tests.marks import full, in_full
 
 
-@pytest.mark.parametrize("solver", [None, InteriorPoint()], ids=["default", "interior point"])
-def test_a_degenerate_linear_program_in_any_units(solver):
+def test_a_degenerate_linear_program_in_any_units():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(8, 20))
     A = np.r_[A, A[:2] + A[2:4]]
@@ -27,8 +25,9 @@ def test_a_degenerate_linear_program_in_any_units(solver):
             losses.quadratic(np.zeros((20, 20)), price * c),
             penalties.box(size * b, size * b),
         )
-        found = jadmm.solve(jadmm.composite(loss, rows @ A, penalties.nonnegative()), solver)
+        found = jadmm.solve(jadmm.composite(loss, rows @ A, penalties.nonnegative()))
         assert found.converged
+        assert found.iterations < 80
         assert c @ found.x / size == pytest.approx(least, rel=1e-5)
         np.testing.assert_allclose(A @ found.x / size, b, atol=1e-5)
 

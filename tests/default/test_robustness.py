@@ -9,7 +9,7 @@ from experiments import local_minima, random_problems
 from experiments.context import Context
 from experiments.studies import benchmark, nonconvex_speed, programs, robustness, scaling, survey
 from jadmm import losses, penalties
-from tests.marks import full, in_full
+from tests.marks import full
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jadmm.ConvergenceWarning", "ignore:Solution may be"
@@ -21,6 +21,7 @@ def context(tmp_path):
     return Context(None, tmp_path, quick=True, only=("convex",))
 
 
+@full
 def test_no_random_convex_problem_is_wrongly_called_solved():
     family = robustness.Family(24, random_problems.STRUCTURES[1:5:3])
     double, eager, traced = robustness.convex(family, 32_000)
@@ -63,6 +64,7 @@ def test_an_exact_fit_under_bounds_is_not_refused(dtype):
     np.testing.assert_allclose(X @ solution.x, y, atol=1e-3 if dtype == "float32" else 1e-7)
 
 
+@full
 def test_second_differences_on_nearly_equal_columns_in_float32():
     for seed in range(32_003, 33_024, 16):
         case = random_problems.instance(seed)
@@ -103,6 +105,7 @@ def test_an_optimum_far_along_a_weak_direction_is_not_missed_in_float32(distance
         assert not solution.converged or own <= 1.01 * other
 
 
+@full
 def test_a_saturated_loss_has_little_rounding_to_excuse():
     rng = np.random.default_rng(0)
     X, signal = np.tile(rng.normal(size=(30, 60))[:, :15], 4), rng.normal(size=30)
@@ -115,6 +118,7 @@ def test_a_saturated_loss_has_little_rounding_to_excuse():
     assert case.value(solution) <= (1 + 1e-3) * case.optimum()
 
 
+@full
 def test_ties_survive_columns_of_very_different_sizes():
     case = random_problems.instance(461)
     solution = jadmm.solve(case.problem())
@@ -132,19 +136,21 @@ def test_a_large_sparse_design_with_a_tiny_weight_falls_back_on_newton():
     assert case.objective(solution.x, None) <= (1 + 1e-5) * random_problems.reference(case)[0]
 
 
+@full
 def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
     (row,) = local_minima.small(context)
     assert row[2:] == [4, 4, 0, 4, "8 of 8"]
 
 
+@full
 @pytest.mark.parametrize(
     ("study", "word"),
     [
         (benchmark, "Clarabel"),
         (scaling, "CONVERGED"),
         (programs, "| jadmm | 1 | 1 | 0 |"),
-        pytest.param(survey, "scikit-learn", marks=full),
-        pytest.param(nonconvex_speed, "scad_correlated", marks=full),
+        (survey, "scikit-learn"),
+        (nonconvex_speed, "scad_correlated"),
     ],
 )
 def test_the_timing_studies_write_their_tables(study, word, tmp_path):
@@ -152,14 +158,13 @@ def test_the_timing_studies_write_their_tables(study, word, tmp_path):
     assert word in (tmp_path / f"{study.__name__.split('.')[-1]}.md").read_text(encoding="utf-8")
 
 
+@full
 @pytest.mark.parametrize(
     "note",
     [
         "least_squares wide l1, conditioned 1e5, weight 1e-5.0",
-        *in_full(
-            "absolute tall l1, correlated 1e7, weight 1e-4.8",
-            "absolute wide ridge, conditioned 1e6, weight 1e-6.0",
-        ),
+        "absolute tall l1, correlated 1e7, weight 1e-4.8",
+        "absolute wide ridge, conditioned 1e6, weight 1e-6.0",
     ],
 )
 def test_a_weak_penalty_on_a_block_hides_no_gap_in_float32(note):

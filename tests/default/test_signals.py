@@ -57,6 +57,7 @@ def test_an_uneven_trend_with_missing_points_takes_tens_of_steps(order):
         assert excess(found.x, objective) < 1e-5
 
 
+@full
 @pytest.mark.parametrize(("dtype", "accuracy"), [("float32", 1e-3), ("float64", 1e-5)])
 def test_a_light_trend_is_carried_past_the_last_seen_point(dtype, accuracy):
     seen, matrix = 1.0 * (np.arange(N) < N - 30), differences(N, 3)

@@ -124,10 +124,8 @@ def assert_matches_differences(build, numbers, solver=None, h=1e-5):
         "fused",
         "graph",
         "groups",
-        "nuclear",
-        "scad",
         "blocks",
-        *in_full("deviations", "robust_pca", "sparse"),
+        *in_full("nuclear", "scad", "deviations", "robust_pca", "sparse"),
     ],
 )
 def test_both_modes_match_differences(name):
@@ -150,6 +148,7 @@ def test_colon_matches_differences():
     assert_matches_differences(lambda w, y: fused(w, genes, y), (weights, y), h=3e-6)
 
 
+@full
 def test_extreme_multipliers_in_a_run_of_zeros():
     """The exact fused map leaves multipliers on their bounds; x must still stay at zero."""
     y = np.concatenate([0.3 * np.sin(np.arange(200.0) / 5), np.full(100, 3.0)])
@@ -163,6 +162,7 @@ def test_extreme_multipliers_in_a_run_of_zeros():
     np.testing.assert_allclose(jax.jacfwd(level)(jnp.array([0.5, 0.1])), expected, atol=1e-8)
 
 
+@full
 def test_slight_bends_under_a_heavy_weight_at_the_default_tolerance():
     """The bends are 1e-5 of the weight, and must not pass for zeros."""
     y = np.sin(np.arange(400) / 40) + 0.1 * np.random.default_rng(0).normal(size=400)

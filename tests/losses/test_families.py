@@ -39,6 +39,7 @@ def test_a_glm_with_weights_and_an_offset_is_statsmodels(name):
     assert_allclose([found.intercept, *found.x], model.fit(tol=1e-13).params, atol=1e-5)
 
 
+@full
 @pytest.mark.parametrize("name", ["quantile", "hinge"])
 def test_a_piecewise_linear_loss_with_an_offset(name):
     x, b, y = cp.Variable(5), cp.Variable(), FAMILIES["least_squares"][1]
@@ -56,6 +57,7 @@ def test_a_piecewise_linear_loss_with_an_offset(name):
     )
 
 
+@full
 def test_working_sets_and_a_stochastic_solver_see_the_offset():
     wide, y = np.c_[X, RNG.normal(size=(60, 4000))], FAMILIES["poisson"][1]
     problem = composite(losses.poisson(wide, y, offset=OFFSET - 7), penalties.l1(1.5))
@@ -79,6 +81,7 @@ def test_softmax_with_a_ridge_is_scikit_learns():
     assert_allclose(found.intercept, model.intercept_, atol=1e-5)
 
 
+@full
 @pytest.mark.parametrize("convert", [np.asarray, *in_full(scipy.sparse.csr_array)])
 def test_softmax_selects_features_for_all_classes(convert):
     x, rows = cp.Variable((5, 3)), LABELS[:, None] == np.unique(LABELS)
@@ -88,6 +91,7 @@ def test_softmax_selects_features_for_all_classes(convert):
     assert 0 < np.count_nonzero(np.any(found.x, axis=1)) < 5
 
 
+@full
 def test_the_held_out_softmax_loss_is_the_log_loss():
     loss = losses.multinomial(X, LABELS, intercept=True)
 
@@ -117,6 +121,7 @@ def partial_likelihood(t, time, event):
     return np.mean(event * (np.log((time[None] >= time[:, None]) @ np.exp(t)) - t))
 
 
+@full
 def test_a_wide_cox_lasso_is_stationary():
     wide = np.c_[X, RNG.normal(size=(60, 4000))]
     found = jadmm.solve(composite(losses.cox(wide, TIME, EVENT), penalties.l1(0.2)))
@@ -130,6 +135,7 @@ def test_a_wide_cox_lasso_is_stationary():
     assert x.any() and abs(gradient).max() < 0.20001
 
 
+@full
 def test_a_cox_fold_equals_a_fit_to_its_rows():
     def build(w, rows=slice(None)):
         return composite(losses.cox(X[rows], TIME[rows], EVENT[rows]), penalties.l1(w))
@@ -151,6 +157,7 @@ def test_cox_takes_dates_and_traced_times():
     assert_allclose(jax.jit(lambda *data: losses.cox(*data).value(x))(X, TIME, EVENT), expected)
 
 
+@full
 @pytest.mark.parametrize("name", ["cox", *in_full("multinomial", "quantile", "gamma")])
 def test_derivatives_in_the_weight(name):
     targets = {"cox": (TIME, EVENT), "multinomial": (LABELS,)}.get(
@@ -195,6 +202,7 @@ def test_bad_arguments_are_named():
             call()
 
 
+@full
 def test_cox_converges_on_a_strong_signal():
     time = np.random.default_rng(1).exponential(np.exp(-3 * X[:, :3].sum(axis=1)))
     found = jadmm.solve(composite(losses.cox(X, time, EVENT)))

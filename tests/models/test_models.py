@@ -9,6 +9,7 @@ import sklearn.covariance
 
 import jadmm
 from jadmm import models, operators, penalties, solve
+from tests.marks import full, in_full
 from tests.oracles import clarabel
 
 
@@ -50,6 +51,7 @@ def test_robust_regression():
         assert solution.objective == pytest.approx(best, rel=1e-5)
 
 
+@full
 @pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 def test_robust_regression_on_uneven_columns_claims_no_false_optimum():
     X, W = low_rank(14, 4, 4, seed=1), cp.Variable((4, 3))
@@ -91,6 +93,7 @@ def test_matrix_completion(nonnegative):
     assert (min(first.x[0].min(), early.x[0].min()) >= 0) == nonnegative
 
 
+@full
 def test_gradients_of_nonnegative_completion():
     def total(point, M, mask, C, tol):
         problem = models.matrix_completion(M + point[0] * C, mask, point[1], True)
@@ -108,7 +111,7 @@ def test_gradients_of_nonnegative_completion():
         np.testing.assert_allclose(both(point, *data, 1e-6)[1], differences, rtol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, *in_full(np.float32)])
 def test_exact_recovery_through_the_partial_svd(dtype):
     rng = np.random.default_rng(0)
     clean = rng.standard_normal((96, 4)) @ rng.standard_normal((4, 100))

@@ -13,7 +13,7 @@ from sklearn.isotonic import isotonic_regression
 
 import jadmm
 from jadmm import composite, losses, operators, penalties
-from tests.marks import in_full
+from tests.marks import full, in_full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -68,11 +68,13 @@ def test_the_maps_have_the_derivatives_of_finite_differences(make):
     assert_allclose(jax.jacrev(prox)(0.0), (prox(1e-6) - prox(-1e-6)) / 2e-6, atol=1e-6)
 
 
+@full
 def test_a_fit_in_the_l1_ball():
     x = cp.Variable(12)
     assert_solves(composite(LOSS, penalties.l1_ball(5.0)), fit(x), x, [cp.norm1(x) <= 5])
 
 
+@full
 def test_the_l0_ball_finds_the_best_subset():
     found = jadmm.solve(composite(LOSS, penalties.l0_ball(4)))
     errors = {
@@ -96,6 +98,7 @@ def test_a_group_map_is_the_least_point_of_a_grid(inner):
         )
 
 
+@full
 @pytest.mark.parametrize("groups", [GROUPS, *in_full([*GROUPS, [3, 9]])])
 def test_group_scad_gives_the_fit_to_the_true_groups(groups):
     found = jadmm.solve(composite(LOSS, penalties.grouped(penalties.scad(0.5), groups)))
@@ -104,6 +107,7 @@ def test_group_scad_gives_the_fit_to_the_true_groups(groups):
     assert_allclose(found.x, expected, rtol=1e-4)
 
 
+@full
 def test_log_det_gives_the_graphical_lasso():
     S = np.cov(X[:, :5].T + Y / 4)
     trace = losses.from_function(lambda x: jnp.sum(S * x), np.eye(5), convex=True)
@@ -113,6 +117,7 @@ def test_log_det_gives_the_graphical_lasso():
     assert_allclose(found.x, graphical_lasso(S, 0.3, tol=1e-10, enet_tol=1e-12)[1], atol=1e-5)
 
 
+@full
 @pytest.mark.parametrize("blurs", [False, True])
 def test_poisson_counts_under_total_variation(blurs):
     counts, x = RNG.poisson(np.repeat([0.05, 9, 3], 10)), cp.Variable(30)

@@ -8,6 +8,7 @@ import pytest
 
 from jadmm import penalties
 from jadmm.linalg import svd
+from tests.marks import full
 
 SHAPE = (120, 100)  # Large enough for the partial SVD, at widths 16 and 32.
 
@@ -98,6 +99,7 @@ def test_zero_and_non_finite_matrices():
     assert svd.cold_start(jnp.zeros((95, 500))) is None
 
 
+@full
 def test_lanes_of_different_rank_and_derivatives():
     matrices = np.stack([ranked(3), ranked(20)])
     found = jax.vmap(warm, (0, None))(matrices, cold())[0]

@@ -8,6 +8,7 @@ import pytest
 
 import jadmm
 from jadmm import composite, losses, operators, penalties
+from tests.marks import full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -52,6 +53,7 @@ def test_smooth_losses_add_up_beside_an_intercept():
     assert_solves(composite(first, second, penalties.l1(0.1)), total, x)
 
 
+@full
 @pytest.mark.parametrize("order", ["smooth first", "intercept", "quadratic"])
 def test_a_nonsmooth_loss_beside_a_smooth_one(order):
     x, b = cp.Variable(20), cp.Variable() if order == "intercept" else 0
@@ -62,6 +64,7 @@ def test_a_nonsmooth_loss_beside_a_smooth_one(order):
     assert_solves(composite(*parts[:: -1 if order == "smooth first" else 1]), total, x)
 
 
+@full
 def test_folds_hold_out_the_rows_of_the_first_loss():
     prior, test = losses.squared_distance(TRUTH), np.arange(30) < 10
     found = jadmm.cross_validate(
@@ -93,6 +96,7 @@ def test_a_multiple_has_the_map_that_a_grid_finds(penalty):
     assert (penalty * 3).value(abs(v)) == pytest.approx(3 * penalty.value(abs(v)))
 
 
+@full
 def test_a_multiple_of_scad_equals_a_loss_divided_by_it():
     found = jadmm.solve(composite(losses.least_squares(B, Z), 2 * penalties.scad(0.2)))
     halved = losses.least_squares(B, Z, sample_weight=np.full(30, 1 / 60), reduction="sum")
@@ -101,6 +105,7 @@ def test_a_multiple_of_scad_equals_a_loss_divided_by_it():
     assert float(found.objective) == pytest.approx(2 * float(audit.objective))
 
 
+@full
 def test_derivatives_in_the_shift_and_the_factor():
     @jax.jit
     def first_entry(numbers):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import jadmm
 from jadmm import composite, losses, operators, penalties
-from tests.marks import in_full
+from tests.marks import full, in_full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -44,6 +44,7 @@ def test_a_lasso(form):
     assert jadmm.solve(problem, init=found.x).iterations <= found.iterations
 
 
+@full
 @pytest.mark.parametrize("design", [A, *in_full(A.real)])
 def test_weights_an_intercept_and_fusion(design):
     x, b, w = cp.Variable(8, complex=True), cp.Variable(complex=True), np.linspace(0, 2, 20)
@@ -98,6 +99,7 @@ def test_the_maps_use_the_modulus():
         assert_allclose(penalty.value(v), penalty.value(abs(v)))
 
 
+@full
 def test_scad_is_unbiased_and_completion_has_low_rank():
     found, kept = (
         jadmm.solve(composite(losses.least_squares(A, Y), penalties.scad(0.2))),
@@ -116,6 +118,7 @@ def test_scad_is_unbiased_and_completion_has_low_rank():
     assert_allclose(jadmm.solve(composite(loss, penalties.nuclear(0.5))).x, x.value, atol=1e-4)
 
 
+@full
 def test_sweeps_and_derivatives():
     loss = losses.least_squares(A, Y)
 
@@ -144,6 +147,7 @@ def test_what_has_no_complex_meaning_is_refused():
             call()
 
 
+@full
 def test_a_real_signal_with_a_sparse_spectrum():
     x, seen = cp.Variable(8), [0, 1, 3, 6]
     pinned = penalties.box(Y.real[seen], Y.real[seen]) @ operators.select(seen, 8)

@@ -12,6 +12,7 @@ import scipy.special
 import jadmm
 from experiments.baselines.multi_block import naive_pursuit
 from jadmm import Status, block, losses, operators, penalties, separable, solve, wrappers
+from tests.marks import full
 from tests.oracles import clarabel
 
 
@@ -248,6 +249,7 @@ def test_inconsistent_equations_and_small_sets_are_infeasible():
     )
 
 
+@full
 def test_float32_lanes_with_a_bad_one():
     A, b = (array.astype(np.float32) for array in gaussian())
     weights = jnp.array([0.001, 10, jnp.nan, -1], jnp.float32)
@@ -265,6 +267,7 @@ def test_rows_of_any_scale_give_the_optimum():
     assert solve(problem).objective == pytest.approx(linear_program(A, b), rel=1e-5)
 
 
+@full
 def test_a_small_row_counts_in_the_certificate():
     def with_first_row_times(factor):
         (A, b), rows = gaussian(), np.array([factor] + [1] * 11)

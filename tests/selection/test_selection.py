@@ -16,6 +16,7 @@ from jadmm import losses, operators, penalties, plotting
 from jadmm.selection import folds, lanes, validation
 from jadmm.selection.fitting import Fitter
 from tests import oracles
+from tests.marks import full
 
 X, Y = oracles.base()
 Y = Y + np.random.default_rng(1).normal(size=40)
@@ -192,6 +193,7 @@ def test_refusals(call, message):
         call()
 
 
+@full
 def test_the_study_runs(tmp_path):
     xiu2019_selection.run(Context(None, tmp_path, quick=True))
     assert "| l1 | best of 3 steps |" in (tmp_path / "xiu2019_gradient.md").read_text("utf-8")
@@ -210,6 +212,7 @@ def test_history_figure():
     assert len(plotting.plot_history(history, "beta").lines) == 4
 
 
+@full
 def test_a_sweep_stops_where_the_classes_separate_and_warns_only_if_that_is_chosen():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(100, 30))

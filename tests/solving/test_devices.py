@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from jadmm import solve
+from tests.marks import full
 from tests.sharded_program import data, lasso, pursuit, thinned
 
 
@@ -41,6 +42,7 @@ def assert_matches_one_device(report):
     np.testing.assert_allclose(report["consensus"], report["rows"], atol=1e-5)
 
 
+@full
 def test_four_devices():
     (report,) = launch([])
     assert_matches_one_device(report)
@@ -55,6 +57,7 @@ def test_four_devices():
         np.testing.assert_allclose(x, report["rows"], atol=1e-5, err_msg=name)
 
 
+@full
 def test_two_processes():
     # Gloo listens on the address of the host's name, and JAX has no option to change that.
     hosts = Path("/etc/hosts").read_text().splitlines() if Path("/etc/hosts").exists() else []

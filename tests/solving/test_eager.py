@@ -33,6 +33,7 @@ def solve(*args, **options):
 traced = jax.jit(jadmm.solve)
 
 
+@full
 def test_an_easy_solve_ends_where_a_traced_one_does_and_compiles_once():
     found = solve(fused(0.3))
     with compilations() as count:

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm.auto
 
 import jadmm
 from jadmm import losses, operators, penalties
-from jadmm.solving import progress
 from tests import oracles
-from tests.marks import in_full
+from tests.marks import full
 
 X, Y = oracles.base()
 SOLVER = jadmm.admm(beta=0.3)
@@ -65,7 +65,8 @@ DETERMINISTIC = "ladmm", "ada_ladmm", "la_admm", "gist", "ladmap", "ladmpsap"
 STOCHASTIC = "sadmm", "la_sadmm", "svrg_admm", "sag_admm", "saga_admm", "asvrg_admm"
 
 
-@pytest.mark.parametrize("name", ["admm", *in_full(*DETERMINISTIC, *STOCHASTIC)])
+@full
+@pytest.mark.parametrize("name", ["admm", *DETERMINISTIC, *STOCHASTIC])
 def test_each_lane_equals_its_single_solve(name):
     x, status, iterations = jax.jit(jax.vmap(sweep_of(name)))(*LANES)
     assert status[3] == jadmm.Status.INVALID_INPUT
@@ -153,13 +154,13 @@ def test_ctrl_c_ends_a_long_solve(monkeypatch, request):
     # A background job starts with the signal ignored, and would run all of the steps.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    timer, show = threading.Timer(0.1, _thread.interrupt_main), progress._show
+    timer, show = threading.Timer(0.1, _thread.interrupt_main), tqdm.auto.tqdm.update
 
     def start_the_timer(*args):  # Once the loop is running, and so past compilation.
         show(*args)
         if timer.ident is None:
             timer.start()
 
-    monkeypatch.setattr(progress, "_show", start_the_timer)
+    monkeypatch.setattr(tqdm.auto.tqdm, "update", start_the_timer)
     with pytest.raises(KeyboardInterrupt):
         jadmm.solve(lasso(0.1), jadmm.admm(beta=1e12), tol=0, max_iter=10**9, progress=True)

@@ -9,6 +9,7 @@ import jadmm
 from jadmm import Solver, Status, wrappers
 from jadmm.state import Budget
 from tests.hard_cases import blocks, lasso
+from tests.marks import full
 
 METHODS = [
     name
@@ -67,6 +68,7 @@ def test_stages_still_stall_inside_another_wrapper():
     assert found.status == Status.STALLED
 
 
+@full
 @pytest.mark.parametrize(
     ("make", "build", "length"),
     [

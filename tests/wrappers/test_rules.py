@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 import jadmm
 from jadmm import admm, gist, ladmm, losses, operators, penalties, wrappers
 from tests.graph_problems import X, Y, check, graph_problem
+from tests.marks import full
 
 
+@full
 @pytest.mark.parametrize("rule", [wrappers.residual_balancing, wrappers.spectral])
 def test_any_first_beta_gives_one_answer(rule):
     found = [check(rule(admm(10.0**k)), "least_squares") for k in range(-5, 6)]
@@ -26,6 +28,7 @@ COMPOSITIONS = {
 }
 
 
+@full
 @pytest.mark.parametrize("name", COMPOSITIONS)
 def test_compositions_reach_the_optimum(name):
     check(COMPOSITIONS[name](), "least_squares")
