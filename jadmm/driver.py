@@ -1,40 +1,68 @@
 """The one loop. It runs any solver on any problem, and alone decides when to stop and why.
 
-Steps run until the solver's cheap estimates of the residuals say that a check is worthwhile, or
-until one is due anyway. A check asks the problem to certify the point. Checks never change the
-state, so the iterates do not depend on `tol`, `max_iter` or where a solve was interrupted.
+A round takes blocks of steps until the solver's cheap estimates of the residuals say that a check
+is worthwhile, or until one is due anyway, and then asks the problem to certify the point. Checks
+never change the state, so the iterates do not depend on `tol`, `max_iter` or on interruptions.
+
+The steps, the certificate and the verdict are programs of their own. On concrete arrays Python
+calls them in turn: Ctrl-C is heard, and only what is reached is compiled. A trace chains them.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.problems.base import Certificate, Problem
+from jadmm.phases import Phase, Phases, Progress, estimate
+from jadmm.problems.base import Certificate, Problem, criteria
 from jadmm.solution import Status
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
-from jadmm.utils.pytree import Pytree, epsilon, static, vdot, where
+from jadmm.utils.control import any_lane, fetch, least_lane, own_lane, repeat, when
+from jadmm.utils.platforms import by_platform
+from jadmm.utils.programs import SHORT, SMALL, Program, entries
+from jadmm.utils.pytree import Pytree, Tree, epsilon, same_layout, static, vdot, where
 
 RUNNING = -1
-# An acceptable point's residuals and estimated gap. On pictures, graphs and low-rank models the
-# true gap has been up to three times the estimate, and 1e-5 is promised.
-ACCEPTABLE_RESIDUAL, ACCEPTABLE_GAP = 1e-3, 2e-6
+NEVER = 2**30
+ACCEPTABLE_RESIDUAL, ACCEPTABLE_GAP = 1e-3, 1e-5
+STEP_OVERHEAD = 5000  # A step's fixed cost, in entries.
+PAYBACK = 2e8  # Unoptimised steps over this many entries take about as long as optimising them.
 
 
 class Limits(Pytree):
     """What the caller asked for.
 
     Attributes:
+        is_impatient: Whether the caller has another way to go on, so that slow counts as stalled.
         is_lenient: Whether an acceptable point ends a run whose residuals fall slowly.
     """
 
     tol: Array
     max_iter: Array
     stop: Rule | None
+    is_impatient: Array
     is_lenient: bool = static(default=False)
+
+
+class Pause(Pytree):
+    """Where the steps have paused.
+
+    Attributes:
+        iterations: The steps taken in this run.
+        has_stopped: Whether the stopping rule has fired.
+        patience: That of the solver's `Budget`, and so is `lull`.
+    """
+
+    iterations: Array
+    has_stopped: Array
+    has_diverged: Array
+    patience: Array
+    lull: Array
 
 
 class Run(Pytree):
@@ -44,166 +72,289 @@ class Run(Pytree):
         state: The solver's state.
         kept: The best point checked so far; once the run ends, the point to return.
         status: `RUNNING` or a `Status`.
-        iterations: The steps taken in this run.
         trigger: A check happens when the solver's estimates fall to this level.
-        progress_at: The last iteration at which a check found progress.
-        progress: The error and the objective that a check must beat to count as progress.
+        lowest: The last objective that counted as progress.
         last: In a lenient run, the iteration and the error of the last check.
     """
 
     state: State
+    pause: Pause
     kept: Certificate
     status: Array
-    iterations: Array
     trigger: Array
-    progress_at: Array
-    progress: tuple[Array, Array]
+    progress: Progress
+    lowest: Array
     last: tuple[Array, Array] | None
 
 
-def begin(state: State, limits: Limits, valid: Array, check_first: bool) -> Run:
-    """A run that has taken no step."""
+def begin(state: State, limits: Limits, is_valid: Array, checks_first: bool) -> Run:
+    """A run that has taken no step. Invalid input gives NaN, which nobody takes for an answer."""
     unknown, zero = jnp.full_like(limits.tol, jnp.inf), jnp.zeros((), jnp.int32)
-    status = jnp.where(valid, RUNNING, zero + Status.INVALID_INPUT.value)
+    status = jnp.where(is_valid, RUNNING, zero + Status.INVALID_INPUT.value)
     kept = Certificate(state.x, unknown, unknown, unknown)
-    trigger = unknown if check_first else limits.tol
+    kept = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), kept)
+    pause = Pause(zero, jnp.asarray(False), jnp.asarray(False), zero + NEVER, zero + 1)
+    trigger = unknown if checks_first else limits.tol
     last = (zero, 0 * limits.tol) if limits.is_lenient else None
-    return Run(state, kept, status, zero, trigger, zero, (unknown, unknown), last)
+    return Run(state, pause, kept, status, trigger, Progress(unknown, zero), unknown, last)
 
 
-def advance(
+def run(
     problem: Problem,
     solver: Solver,
     limits: Limits,
-    run: Run,
+    start: Run,
     observe: Callable[[Run], None] | None = None,
+    known: Callable[[State], Any] | None = None,
 ) -> Run:
-    """Runs until the end."""
+    """Runs until every lane has a status. `known` gives `check` its argument of that name."""
 
     def one_round(run: Run) -> Run:
-        run, stopped = take_steps(problem, solver, limits, run)
-        run = check(problem, solver, limits, run, stopped)
+        def move(phase: Phase, state: State, watch: Any, pause: Pause, is_on: Any) -> tuple:
+            options = {"optimize": _repays_optimizing(problem, phase, state, pause)}
+            return _take_steps(
+                problem, phase, limits, state, watch, pause, run.trigger, is_on, **options
+            )
+
+        is_on = (fetch(run.status) == RUNNING) & (fetch(run.trigger) < jnp.inf)
+        if isinstance(solver, Phases):
+            state, pause = solver.advance(problem, run.state, run.pause, is_on, move)
+        else:
+            state, _, pause = move(Phase(solver), run.state, None, run.pause, is_on)
+        run = run.replace(state=state, pause=pause)
+        run = check(problem, solver, limits, run, known and known(state))
         if observe is not None:
             observe(run)
         return run
 
-    return loops.while_loop(lambda run: run.status == RUNNING, one_round, run)
+    return repeat(lambda run: fetch(run.status) == RUNNING, one_round, start)
 
 
-def _at_handover(solver: Solver, state: State) -> Any:
-    """Whether the solver's steps now change their kind."""
-    found: Any = False
-    for count in solver.handovers(state):
-        found |= state.count == count
-    return found
+def unroll(
+    problem: Problem,
+    solver: Solver,
+    limits: Limits,
+    start: Run,
+    counts: tuple[int, int],
+    record: Callable[[State], Tree],
+) -> tuple[Run, Tree]:
+    """Takes `counts[0]` blocks of `counts[1]` steps, whatever happens, and records each end.
+
+    Unlike `run`, it has reverse derivatives.
+    """
+
+    def block(state: State, _: None) -> tuple[State, Tree]:
+        state = loops.fori_loop(0, counts[1], lambda _, state: solver.step(problem, state), state)
+        return state, record(state)
+
+    state, records = loops.scan(block, start.state, length=counts[0])
+    pause = start.pause.replace(iterations=limits.max_iter, has_diverged=_has_blown_up(state))
+    return check(problem, solver, limits, start.replace(state=state, pause=pause)), records
 
 
-def _estimate(state: State) -> Array:
-    return jnp.maximum(state.primal_residual, state.dual_residual)
+def _repays_optimizing(problem: Problem, phase: Phase, state: State, pause: Pause) -> bool | None:
+    """It follows from shapes and counts, never from a clock, so that a solve repeats exactly."""
+    steps = fetch(pause.iterations)
+    if isinstance(steps, Array):
+        return None
+    has_long_loops = phase.has_scalar_loops or getattr(state.x, "size", 0) > SHORT
+    size = entries(problem)
+    is_much = size > SMALL or int(steps) * (size + STEP_OVERHEAD) > PAYBACK
+    return has_long_loops or is_much or phase.solver.stochastic
 
 
-def _blew_up(state: State) -> Array:
+@Program
+def _take_steps(
+    problem: Problem,
+    phase: Phase,
+    limits: Limits,
+    state: State,
+    watch: Any,
+    pause: Pause,
+    trigger: Array,
+    is_on: Array,
+) -> tuple[State, Any, Pause]:
+    """Blocks of steps until a check is due in every lane. One whose check is due waits for it."""
+    solver, first = phase.solver, pause.iterations
+    pace = solver.pace(problem, state)
+    size = solver.budget(problem).block if limits.stop is None else 1
+    spacing = jnp.clip(first // 4, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
+    due = first + jnp.minimum(spacing, limits.max_iter - first)
+
+    def one_block(carry: tuple) -> tuple:
+        old, watch, pause, is_on = carry
+        if size == 1:
+            new, length = solver.step(problem, old), jnp.int32(1)
+        else:
+            # A first step alone tells a trivial problem, or a warm start that needs no more.
+            length = jnp.where(pause.iterations == 0, 1, size - old.count % size)
+            length = least_lane(jnp.where(is_on, jnp.minimum(length, due - pause.iterations), size))
+            new = _block(problem, solver, old, length, size)
+        has_diverged, is_settled = _has_blown_up(new), ~jnp.asarray(solver.is_searching(new))
+        if size > 1:  # Within a block the iterates may have overflowed.
+            new = where(has_diverged, old.replace(memory=new.memory), new)
+        has_stopped = limits.stop is not None and limits.stop(problem, old, new) & is_settled
+        pause = pause.replace(
+            iterations=pause.iterations + length,
+            has_stopped=jnp.asarray(has_stopped),
+            has_diverged=has_diverged,
+        )
+        watch = phase.observe(problem, new, watch)
+        ends = ((estimate(new) <= trigger) & is_settled) | has_stopped | has_diverged
+        ends |= (pause.iterations >= due) | (watch is not None and watch.has_ended)
+        return where(own_lane(is_on), (new, watch, pause, ~ends), carry)
+
+    # A phase that another follows hands over, and so never stalls.
+    patience = pace.patience if phase.steps_per_digit is None else NEVER
+    pause = pause.replace(patience=jnp.int32(patience), lull=jnp.int32(pace.lull))
+    start = state, watch, pause, is_on & (first < due)
+    return loops.while_loop(lambda carry: any_lane(carry[3]), one_block, start)[:3]
+
+
+def _block(problem: Problem, solver: Solver, state: State, length: Array, size: int) -> State:
+    """`length` steps. An accelerator's loop has a fixed `size`, so that it reads no predicate."""
+    leaves, structure = jax.tree.flatten(state)
+    is_fixed: list[bool] = []
+
+    @jax.jit  # Traced once for both forms.
+    def step(old: State) -> State:
+        new = solver.step(problem, old)
+        is_fixed[:] = map(operator.is_, jax.tree.leaves(old), jax.tree.leaves(new))
+        return new
+
+    def counted(state: State, length: Array) -> State:
+        return loops.fori_loop(0 * length, length, lambda _, state: step(state), state)
+
+    def masked(state: State, length: Array) -> State:
+        return loops.fori_loop(0, size, lambda k, old: where(k < length, step(old), old), state)
+
+    new = jax.tree.leaves(by_platform(state, length, cpu=counted, accelerator=masked))
+    # What no step changes, such as a factor, stays shared among the lanes of a `vmap`.
+    kept = (a if same else b for same, a, b in zip(is_fixed, leaves, new, strict=True))
+    return jax.tree.unflatten(structure, kept)
+
+
+def _has_blown_up(state: State) -> Array:
     """Fires well before overflow, so that the iterate and its objective are still finite."""
     size = vdot(state.x, state.x)
     return ~(size < float(jnp.finfo(size.dtype).max) ** (2 / 3))
 
 
-def take_steps(problem: Problem, solver: Solver, limits: Limits, run: Run) -> tuple[Run, Array]:
-    """Steps until a check is due. Also returns whether the stopping rule has fired."""
-    pace = solver.pace(problem, run.state)
-    gap = jnp.clip(run.iterations // 4, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
-    due = run.iterations + jnp.minimum(gap, limits.max_iter - run.iterations)
-    # Under `vmap` a finished lane still runs this loop; it must not prolong it.
-    due = jnp.where(run.status == RUNNING, due, 0)
-
-    def step(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        old, iterations, stopped, _ = carry
-        new = solver.step(problem, old)
-        is_settled = ~jnp.asarray(solver.is_searching(new))
-        if limits.stop is not None:
-            stopped = limits.stop(problem, old, new) & is_settled
-        is_near = (_estimate(new) <= run.trigger) & is_settled
-        pause = stopped | _blew_up(new) | is_near | _at_handover(solver, new)
-        return new, iterations + 1, stopped, pause
-
-    start = (run.state, run.iterations, jnp.asarray(False), run.trigger == jnp.inf)
-    state, iterations, stopped, _ = loops.while_loop(
-        lambda carry: (carry[1] < due) & ~carry[3], step, start
-    )
-    return run.replace(state=state, iterations=iterations), stopped
+def check(problem: Problem, solver: Solver, limits: Limits, run: Run, known: Any = None) -> Run:
+    """Certifies the present point, and updates the status. `known` is as in `Criteria`."""
+    point, exact = answer(problem, solver, run), solver.is_exact(problem)
+    level = limits.replace(max_iter=None, stop=None, is_impatient=None)
+    found, doubt, is_infeasible = _measure(problem, point, level, known, exact=exact)
+    if doubt is not None:
+        found = when(fetch(doubt.matters), lambda found: _confirm(problem, found, doubt), found)
+    estimates = run.state.primal_residual, run.state.dual_residual
+    new = _judge(problem, limits, run.replace(state=None), found, is_infeasible, estimates)
+    return new.replace(state=run.state)
 
 
-def certify(problem: Problem, solver: Solver, state: State, tol: Any = None) -> Certificate:
-    """The point that a stop at this state returns, with its residuals."""
-    return problem.certify(solver.answer(problem, state), solver.is_exact(problem), tol)
+def answer(problem: Problem, solver: Solver, run: Run) -> State:
+    """The point to certify, with nothing of the solver in it, so that all share one certificate."""
+    state = run.state
+    if type(solver).answer is not Solver.answer:
+        state = _answer(problem, solver, state, run.pause.has_diverged)
+    return criteria(problem).strip(problem, state.replace(memory=None))
 
 
-def check(
+@Program
+def _answer(problem: Problem, solver: Solver, state: State, has_diverged: Array) -> State:
+    """After a divergence only the state's own point was rolled back, and not an average of it."""
+    own, found = (s.replace(memory=None) for s in (state, solver.answer(problem, state)))
+    return where(has_diverged, own, found) if same_layout(own, found) else found
+
+
+@Program
+def _measure(problem: Problem, answer: State, limits: Limits, known: Any, *, exact: bool) -> tuple:
+    level = jnp.maximum(limits.tol, ACCEPTABLE_RESIDUAL) if limits.is_lenient else limits.tol
+    found, doubt = criteria(problem).measure(problem, answer, exact, level, known)
+    return found, doubt, problem.infeasible(answer)
+
+
+@Program
+def _confirm(problem: Problem, found: Certificate, doubt: Any) -> Certificate:
+    return doubt.resolve(problem, found)
+
+
+@Program
+def _judge(
     problem: Problem,
-    solver: Solver,
     limits: Limits,
     run: Run,
-    stopped: Any = False,
-    found: Certificate | None = None,
+    found: Certificate,
+    is_infeasible: Array,
+    estimates: tuple[Array, Array],
 ) -> Run:
-    """Certifies the current point, unless the caller has `found` that, and updates the status."""
-    level = jnp.maximum(limits.tol, ACCEPTABLE_RESIDUAL) if limits.is_lenient else limits.tol
-    found = found or certify(problem, solver, run.state, level)
-    error, objective = found.error, found.objective
+    error, objective, pause, guess = (
+        found.error,
+        found.objective,
+        run.pause,
+        jnp.maximum(*estimates),
+    )
     passes = _is_acceptable(found, run, limits) if limits.is_lenient else error <= limits.tol
     # An exact zero can leave the loss's domain while the iterates are sound: that is no divergence.
-    finite = jnp.isfinite(objective) & ~jnp.isnan(error)
-
-    best_error, best_objective = run.progress
-    closer = error < 0.99 * best_error
-    lower = objective + 100 * epsilon(objective) * abs(objective) < best_objective
-    progress_at = jnp.where(closer | lower, run.iterations, run.progress_at)
-    pace = solver.pace(problem, run.state)
-    patience = jnp.maximum(pace.patience, jnp.minimum(progress_at // 8, pace.patience) * 4)
-    lull = jnp.where(best_error > epsilon(error) ** 0.5, pace.lull, 1)
-    stalled = ((run.iterations - progress_at) // lull >= patience) & (limits.tol > 0)
+    is_finite = jnp.isfinite(objective) & ~jnp.isnan(error)
+    is_lower = objective + 100 * epsilon(objective) * abs(objective) < run.lowest
+    progress, has_stalled = _track(run, limits, error, is_lower)
 
     verdicts = [
-        (Status.DIVERGED, _blew_up(run.state) | (~finite & jnp.isnan(_estimate(run.state)))),
-        (Status.CONVERGED, finite & passes),
-        (Status.INFEASIBLE, problem.infeasible(run.state)),
-        (Status.STALLED, stalled | stopped),
-        (Status.MAX_ITER, run.iterations >= limits.max_iter),
+        (Status.DIVERGED, pause.has_diverged | (~is_finite & jnp.isnan(guess))),
+        (Status.CONVERGED, is_finite & passes),
+        (Status.INFEASIBLE, is_infeasible),
+        (Status.STALLED, has_stalled | pause.has_stopped),
+        (Status.MAX_ITER, pause.iterations >= limits.max_iter),
     ]
     status = jnp.full_like(run.status, RUNNING)
     for verdict, holds in reversed(verdicts):
         status = jnp.where(holds, verdict.value, status)
 
-    is_better = problem.is_better(found, run.kept, limits.tol)
+    is_running = run.status == RUNNING  # A finished lane stays as it is.
     is_final = (status == Status.CONVERGED.value) | (status == Status.INFEASIBLE.value)
-    keep = finite & (is_better | is_final | stopped | (limits.tol == 0))
+    is_final |= pause.has_stopped | (limits.tol == 0)
+    keeps = is_running & is_finite & (is_final | problem.is_better(found, run.kept, limits.tol))
     return run.replace(
-        kept=where(keep, found.replace(gap=None), run.kept),
-        status=jnp.where(run.status == RUNNING, status, run.status),  # A finished lane stays so.
-        trigger=_next_trigger(_estimate(run.state), error, limits.tol),
-        progress_at=progress_at,
-        last=run.last and (run.iterations, error),
-        progress=(
-            jnp.where(closer, error, best_error),
-            jnp.where(lower, objective, best_objective),
-        ),
+        kept=where(keeps, found.replace(gap=None), run.kept),
+        status=jnp.where(is_running, status, run.status),
+        trigger=_next_trigger(guess, error, limits.tol),
+        progress=progress,
+        lowest=jnp.where(is_lower, objective, run.lowest),
+        last=run.last and (pause.iterations, error),
+    )
+
+
+def _track(run: Run, limits: Limits, error: Array, is_lower: Array) -> tuple[Progress, Array]:
+    """The progress after this check, and whether the run has stalled."""
+    steps, patience, is_patient = run.pause.iterations, run.pause.patience, ~limits.is_impatient
+    factor = jnp.where(is_patient, 0.99, jnp.full_like(error, 0.5))
+    is_excused = (is_lower & is_patient) | (patience == NEVER)
+    progress = run.progress.update(error, steps, factor, is_excused)
+    patience = jnp.maximum(patience, jnp.minimum(progress.at // 8, patience) * 4)
+    lull = jnp.where(is_patient & (progress.record > epsilon(error) ** 0.5), run.pause.lull, 1)
+    return progress, progress.is_slow(steps, jnp.minimum(patience, NEVER // lull) * lull) & (
+        limits.tol > 0
     )
 
 
 def _is_acceptable(found: Certificate, run: Run, limits: Limits) -> Array:
     """Whether the gap is small, and `tol` is met or would take as many steps again to meet."""
     assert found.gap is not None and run.last is not None
-    steps, rate = run.iterations - run.last[0], jnp.log(run.last[1] / found.error)
-    needed = steps.astype(rate.dtype) * jnp.log(found.error / limits.tol)
-    is_soon = (needed < run.iterations.astype(rate.dtype) * rate) & (
-        run.iterations < limits.max_iter
-    )
+    taken, rate = run.pause.iterations, jnp.log(run.last[1] / found.error)
+    needed = (taken - run.last[0]).astype(rate.dtype) * jnp.log(found.error / limits.tol)
+    is_soon = (needed < taken.astype(rate.dtype) * rate) & (taken < limits.max_iter)
     is_near = (found.error <= ACCEPTABLE_RESIDUAL) & (found.gap <= ACCEPTABLE_GAP)
     return is_near & ((found.error <= limits.tol) | ~is_soon)
 
 
-def _next_trigger(estimate: Array, error: Array, tol: Array) -> Array:
+def _next_trigger(guess: Array, error: Array, tol: Array) -> Array:
     """The estimate at which the error should reach `tol`, if the two keep their ratio."""
-    trigger = estimate * jnp.minimum(tol / error, 0.7)
+    trigger = guess * jnp.minimum(tol / error, 0.7)
     # An estimate of zero that failed a check says nothing, and must not ask for one each step.
-    return jnp.where(estimate == 0, -1, jnp.where(jnp.isfinite(trigger), trigger, tol))
+    return jnp.where(guess == 0, -1, jnp.where(jnp.isfinite(trigger), trigger, tol))
+
+
+def abandon(status: Array, is_lost: Any) -> Array:
+    """The status of a point that is no answer after all: it was rounded, or no minimum exists."""
+    return jnp.where(is_lost, Status.STALLED.value, status)

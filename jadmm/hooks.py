@@ -37,10 +37,6 @@ class Hooks(Pytree):
         """For the driver: `budget`, where that depends on the state."""
         return self.budget(problem)
 
-    def handovers(self, state: Any) -> tuple[Any, ...]:
-        """For the driver, which checks at each: the counts at which another method takes over."""
-        return ()
-
     def is_searching(self, state: Any) -> Any:
         """For the driver: whether other starts are still to be tried, so that it should go on."""
         return False
@@ -49,7 +45,10 @@ class Hooks(Pytree):
         """For `solve`: this solver, holding what every step would derive from the problem."""
         return self
 
+    def handovers(self, state: Any) -> tuple[Any, ...]:
+        """Nothing calls it. It stays for programs that do."""
+        return ()
+
     def opening(self) -> tuple[Any, int] | None:
-        """For an eager `solve`: a solver with the same steps up to the first handover that
-        compiles sooner, and a bound on the count at that handover."""
+        """Likewise."""
         return None

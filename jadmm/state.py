@@ -47,12 +47,14 @@ class Budget(NamedTuple):
         patience: The least run of steps with no progress that counts as a stall.
         lull: The factor on `patience` while the error is far above rounding, where a pause is
             more likely a slow spiral, such as ADMM makes on a polyhedral problem.
+        block: The steps between two looks at the estimates. It is a Python integer.
     """
 
     max_iter: Any = 20_000
     check_every: Any = 25
     patience: Any = 500
     lull: Any = 8
+    block: int = 5
 
 
 class Solver(Hooks):

@@ -9,7 +9,7 @@ import jadmm
 
 ROOT = Path(jadmm.__file__).parent
 LAYERS = """utils operators linalg penalties losses hooks state stopping problems optimality
-solution driver wrappers algorithms default implicit solving models selection optax_bridge
+solution phases driver wrappers algorithms default implicit solving models selection optax_bridge
 estimators plotting _legacy""".split()  # noqa: SIM905
 
 

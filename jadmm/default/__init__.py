@@ -1,15 +1,17 @@
-"""Picks a solver from a problem's structure."""
+"""Picks a solver from a problem's structure. `routes` has the table."""
 
+from collections.abc import Callable
 from typing import Any
 
-from jadmm.default.blocks import for_blocks
-from jadmm.default.composite import for_composite, has_working_sets
-from jadmm.default.regression.ladder import Level, levels, rungs
-from jadmm.default.regression.planning import first_place
-from jadmm.default.regression.stepping import Stepper
+import numpy as np
+
+from jadmm import phases
+from jadmm.default.routes import default_for
+from jadmm.default.structure import Structure
+from jadmm.default.working_set import sharing
+from jadmm.default.working_set.solver import WorkingSets, applies
 from jadmm.problems import Composite, Problem
-from jadmm.state import Solver
-from jadmm.utils.programs import Effort
+from jadmm.state import Solver, State
 from jadmm.utils.shapes import by_structure
 
 
@@ -30,27 +32,49 @@ def default_solver(problem: Problem) -> Solver:
     return default_for(problem, 0.0)
 
 
-def default_for(problem: Problem, tol: Any) -> Solver:
-    """`default_solver`, whose inner solves go no further than `tol` needs."""
-    return for_composite(problem, tol) if isinstance(problem, Composite) else for_blocks(problem)
+def share(problem: Problem, solves: int = 1) -> sharing.GramForm | None:
+    """What so many solves with this loss should prepare once, for `default_for`."""
+    if not (isinstance(problem, Composite) and applies(problem)):
+        return None
+    is_worth = sharing.repays_gram(problem, solves) and by_structure(_has_sets, problem)
+    return sharing.multiply_out(problem.loss) if is_worth else None
 
 
-def stepper_for(problem: Problem, effort: Effort) -> Stepper | None:
-    """What takes the default's first steps from Python, if those are on working sets."""
-    found = by_structure(_ladder, problem) if isinstance(problem, Composite) else None
-    return None if found is None else Stepper(found[0], found[1], effort)
+def _has_sets(problem: Composite) -> bool:
+    return Structure(problem).is_sparse_regression
 
 
-def sweep_levels(problem: Problem) -> tuple[Level, ...] | None:
-    """The levels of a sweep of weights, if it goes by working sets."""
-    return by_structure(_sweep_levels, problem) if isinstance(problem, Composite) else None
+def _on_sets(solver: Solver) -> list[int]:
+    """The phases that work on sets."""
+    own = [phase.solver for phase in solver.phases] if isinstance(solver, phases.Phases) else []
+    return [i for i, s in enumerate(own) if isinstance(getattr(s, "descent", s), WorkingSets)]
 
 
-def _ladder(problem: Composite) -> Any:
-    return (
-        (tuple(levels(rungs(problem))), first_place(problem)) if has_working_sets(problem) else None
-    )
+def continue_from(solver: Solver, first: State, last: State) -> State | None:
+    """The state to go on from under other weights, with no new start; None if there is none.
+
+    `first` and `last` are those at which a solve of the same loss began and ended.
+    """
+    index = next((i for i in _on_sets(solver) if phases.is_present(last, i)), None)
+    if index is None:
+        return None
+    watch = first.memory[0].watch
+    watch = watch.replace(progress=watch.progress.replace(at=last.count))
+    new = phases.view(last, index).replace(dual_residual=first.dual_residual)
+    return phases.merge(last, index, new, watch)
 
 
-def _sweep_levels(problem: Composite) -> Any:
-    return tuple(levels(rungs(problem, True))) if has_working_sets(problem) else None
+def known_loss(solver: Solver, is_trusted: bool) -> Callable[[State], Any] | None:
+    """For the driver: the loss and the gradient that a step on working sets has just evaluated.
+
+    Only a sweep's certificates take them, since two more passes over X would double its time.
+    """
+    if not (indices := _on_sets(solver)):
+        return None
+
+    def known(state: State) -> Any:
+        present = [i for i in indices if is_trusted and phases.is_present(state, i)]
+        memory = state.memory[(present or indices)[0]].memory
+        return np.bool_(present != []), *getattr(memory, "inner", memory).last.fit[1:]
+
+    return known

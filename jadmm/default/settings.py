@@ -1,52 +1,54 @@
 """The default solver's tuning constants, each with its reason. Costs were measured on a CPU."""
 
+from typing import Any, NamedTuple
+
+from jadmm.linalg.system import DENSE_CHOICE
+
 # The choice of a method.
 CHEAP_ORDER = 320  # A Cholesky factor of this order takes under 1 ms, so Newton pays at once.
+DENSE_ORDER = DENSE_CHOICE  # Up to here it is worth falling back on.
 TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a design.
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
+CHEAP_DATA = 2**18  # Up to this many numbers in the problem, a run takes a fraction of a second.
+CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
 
-# A first-order method hands over when a run of this many steps gains less than one digit. Six such
+# A phase hands over when so many steps gain less than a digit. For a first-order method, six such
 # runs cost about as much as the robust method's solve at the least order at which it is second.
-DECADE, ADMM_DECADE, PICTURE_DECADE = 100, 250, 150
-RANKED_DECADE = 500  # Under SLOPE a Newton step maps every row, and so costs tens of sorts.
-NEWTON_DECADE = 100  # On a model. Most take 10 to 40 steps; a degenerate one is slow to start.
-PROGRAM_DECADE = 25  # Likewise for semismooth Newton on a program: one interior-point solve.
+ADMM_STEPS_PER_DIGIT, PICTURE_STEPS_PER_DIGIT = 250, 150
+GIST_STEPS_PER_DIGIT = 100, 500  # The second under SLOPE, whose Newton step costs tens of sorts.
+SET_STEPS_PER_DIGIT = 24, 8  # The second where Newton's method is cheap.
+SVM_STEPS_PER_DIGIT = 6  # Each is up to MODEL_STEPS gradient steps.
+PROGRAM_STEPS_PER_DIGIT = 40  # Of semismooth Newton: the cost of one interior-point solve.
+MODEL_STEPS_PER_DIGIT = 100  # The same on a model. A degenerate one is slow to start.
+SEARCH_STEPS_PER_DIGIT = 1000  # Majorants converge slowly whatever solves them.
 
 # Working sets.
 CAPACITIES = (128, 256, 512, 1024, 2048)  # Below 128, or 256 for runs, the time is overhead.
 WHOLE_GRAM = 256  # Up to here a Gram matrix of all columns costs what a few sets would.
-SEARCH_GRAM = 768  # Up to here a nonconvex search along a chain repays a Gram matrix's factors.
+MOST_GRAM = 1024  # Past this one costs more than gradient steps, unless the set is nearly square.
+SUPPORT = 1.25, 4.0  # The most nonzeros for each row, without and with a ridge or groups.
 MAX_COLUMNS = 2**27  # The entries of a set's dense columns: a gigabyte.
 SPARSE_CAPACITY = 8192  # Or an eighth of the columns. Its cost follows the nonzeros in use.
 GROWTH, FIRST_SET = 4, 256  # A set takes at most this multiple of the nonzeros, and so many more.
-PRODUCTS_PER_READ = 12  # A Gram matrix's multiplications in the time of one entry of a gradient.
-ENTRIES_PER_DECADE = 6  # A Gram matrix and its factors cost 1/2 step an entry, for three digits.
-SCALAR_COST, COLUMN_COST = 15, 10  # A sparse entry's time in dense ones; a column's in sparse ones.
-LEAST_DECADE = 40  # Gradient steps for a digit. Newton steps cost as much, and compile far longer.
-FADING = 0.9  # Of the steps for a digit last seen, at each new weight of a path.
-RUN_DECADE = 300  # Times rows/columns: the same for steps on a whole chain, which need no sums.
+PRODUCTS_PER_READ = 24  # A Gram matrix's multiplications for each entry that one solve reads.
+RUN_STEPS_PER_DIGIT = 300  # Times rows/columns: what steps on a whole chain may take.
 GOAL_MARGIN = 0.7  # Aiming a little under `tol` saves a further step.
-PATIENCE, FAILURE = 10, 4  # Steps without progress, and how many a failed small solve counts as.
-HEADWAY = 1e-3  # A relative fall of the objective that counts as progress.
-SET_STEPS = 16  # In one call of an eager solve's program, which bounds the wait for Ctrl-C.
+GRAM_SAFETY = 1e3  # A Gram matrix gives the gradient if its rounding is this far below `tol`.
+CANCELLATION = 8  # A fold's Gram matrix may lose this factor of accuracy to a subtraction.
+CONTINUATION = 5  # Weights on the way down: about a halving each, for a typical fit.
+DESCENT_RESIDUAL = 1e-3  # The objectives of two descents then compare to about its square.
+EXPLORED = 256, 384  # The least and most runs in the set that ADMM explores.
 
 # The factor by which a set's residual should fall, if the set lacks entries and if it does not.
 SET_FORCING = 1e-2, 1e-3
-GRAM_FORCING = 1e-3, 0.0  # Sweeps over a Gram matrix cost far less than the next set.
+GRAM_FORCING = 1e-3, 0.0  # Steps on a Gram matrix cost far less than the next set.
 SPARSE_FORCING = 0.3, 0.03  # The next set of sparse columns costs little.
-
-# Paths.
-BATCH = (4, 16)  # Weights checked at once, for a sparse and a dense X: about three gradients' time.
-BATCH_ENTRIES = 2**23  # The most entries of their gradients and predictions.
-BATCH_MARGIN = 0.5  # As GOAL_MARGIN, with room for the gradient to shrink from weight to weight.
-GRAM_SAFETY = 1e3  # A certificate trusts a Gram matrix whose rounding is this far below `tol`.
-CANCELLATION = 8  # A fold's Gram matrix may lose this factor of accuracy to a subtraction.
 
 # The small problem.
 PLAIN_SWEEPS = 2  # After a restart. Momentum only slows a well-conditioned set.
 NONMONOTONE = 0.85  # Zhang and Hager's value.
 FUSED_PASSES = 3  # Of the fused map in a first trial. Its jumps carry over from step to step.
-MODEL_STEPS = 400  # Steps on one model. At more for a digit, Newton's method on all of x is faster.
+MODEL_STEPS = 400  # Steps on one model.
 LEAST_RUN, ENTRIES_PER_STEP = 6, 20  # Gradient steps, for a set's size, in the time of a factor.
 NEWTON_RUN, ROUNDS = 8, 20  # Newton steps in a row, and runs of each kind: enough for a cold start.
 NEWTON_ENTRIES = 2048  # Over a set's size: the longer run that a small factor affords.
@@ -65,32 +67,46 @@ ENTRIES_PER_STRIDE = 16  # A Gram matrix of fewer rows would cost less than the 
 LEAST_STRIDE = 4  # For a quadratic loss, which one exact Gram matrix solves.
 SAMPLE_ERROR = 0.5  # The logarithm of an error in the curvature that calls for more rows.
 
-# The nonconvex search on working sets.
-DESCENT_STEPS, DESCENT_RESIDUAL = 20, 1e-3  # Objectives then compare to about its square.
-EXPLORING_ROOM = 64  # Spare entries in the set of a run of ADMM, beyond half of those in use.
-CONTINUATION = 5  # Weights on the way down: about a halving each, for a typical fit.
-RUN_BETAS = (0.03, 0.1, 0.25)  # The first β of each run of ADMM, in mean curvatures.
-RUN_LAST_BETA = 2.0  # From here on the proximal maps of the usual penalties are continuous.
-RUN_ORDER = 480  # On a larger set these factors would take longer than the rest of the search.
-RUN_ROUNDS, RUN_LENGTH = 6, 30  # A factor for each round costs about as much as its steps.
 
-# The nonconvex search on all of x.
-CHEAP_DATA = 2**18  # Up to this many numbers in the problem, runs take a fraction of a second.
-CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
-UNPENALIZED = 2.0**-12  # A run from this β stops after one step, near the fit with no penalty.
-FIRST_BETAS, LAST_BETA = (1.0, 0.1, 0.01, 0.3, 3.0, UNPENALIZED), 20.0  # In mean curvatures.
-SEARCH_ROUNDS, SEARCH_LENGTH = 36, 10  # β is held for a third of the rounds, and then grows.
-COOLING_BETAS, COOLING_STEPS = (0.1, 0.25), 120  # Linearised runs, for a large problem.
-COOLING_HOLD = 0.2  # The share of such a run before β grows.
-DOUBLINGS, DOUBLING_LENGTH = 5, 40  # Of β in a large problem's one exact run.
+class Start(NamedTuple):
+    """A run of ADMM from this β, in mean curvatures; with zero, the convex relaxation instead."""
+
+    beta: Any
+    is_from_best: Any = False
+    is_one_step: Any = False
+
+
+class Schedule(NamedTuple):
+    """A search among local minima.
+
+    Attributes:
+        starts: Those after the first. Each descent has `steps` steps to reach `residual`.
+        rounds: Of a run, each of `length` steps. β waits for a share `hold`, and then grows.
+    """
+
+    starts: tuple[Start, ...]
+    steps: int = 30
+    residual: float = DESCENT_RESIDUAL
+    rounds: int = 6  # A factor for each round costs about as much as its steps.
+    length: int = 30
+    hold: float = 0.0
+    last_beta: float = 2.0  # From here on the proximal maps of the usual penalties are continuous.
+
+
+UNPENALIZED = Start(2.0**-12, is_one_step=True)  # It ends near the fit with no penalty.
+FULL_SEARCH = Schedule(
+    (*map(Start, (1.0, 0.1, 0.01, 0.3, 3.0)), UNPENALIZED), 100, 0.0, 36, 10, 1 / 3, 20.0
+)
+SHORT_SEARCH = Schedule((Start(1 / 16), Start(0.1, True), Start(0.25, True)))
+SET_SEARCH = Schedule(tuple(Start(beta, True) for beta in (0.0, 0.03, 0.1, 0.25)))
 
 # Sequences of models. Majorants converge only linearly, so accuracy is wasted on them; except on
 # the first, whose solution decides the local minimum.
 NEWTON_FORCING, MAJORANT_FORCING, RELAXATION_FORCING = 0.03, 0.1, 1e-3
 TIGHTENING = 0.01  # Multiplies the majorants' factor whenever one raises the objective.
 LEAST_LAGGED = 48  # From this order on, a Hessian of many rows costs several gradients.
+LEAST_STEP = 2.0**-40  # A shorter one is lost in rounding.
 SECANT_RATE = 0.5  # A Hessian is kept while it predicts a change of the gradient this well.
-MAX_HALVINGS = 40  # A shorter step is lost in rounding.
 
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
 BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
@@ -105,7 +121,7 @@ LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.
 FIRST_GAP = 1.0  # The first τ, as a share of the loss for each entry.
 TO_BOUNDARY = 0.99  # The usual share of the way to the nearest bound.
 INTERIOR_DAMPING = 1.0, 0.5  # The least and most curvature added where there is none: powers of ε.
-GIVE, GIVE_CHANGE = (0.8, 0.5, 0.45), 3.0  # The least, first and most δ, as powers of ε.
+REGULARIZATION, REGULARIZATION_CHANGE = (0.8, 0.5, 0.45), 3.0  # Least, first, most δ: powers of ε.
 
 # Working sets of samples.
 SAMPLE_SHARE = 8  # One sample in this many. With fewer, the factor takes most of a step's time.
@@ -117,7 +133,6 @@ ORDER_CUBES = 100  # order³ over this is a factor's cost, in entries of a pass 
 # The dual of a piecewise linear loss with a ridge.
 KERNEL_ROWS = 1024  # Up to here the rows' Gram matrix costs under a hundred steps.
 INTERCEPT_SHARE = 0.1  # Of that matrix's diagonal. Less takes more steps, and more slows each.
-DUAL_DECADE = 6  # Steps, each of up to MODEL_STEPS, that must gain a digit.
 
 # Pictures and graphs.
 ACCELERATION, EARLY_STEPS = (0.5, 0.25), 10  # γ, early and later: wide flat regions want less.

@@ -25,7 +25,7 @@ def centered(loss: Any) -> LinearModel:
     if array is None:
         design = Centered(design, centering.mean, centering.scale)
     else:
-        design = design.replace(array=leading(array, rows, is_zero=True))
+        design = design.replace(array=leading(array, rows))
     y, offset = jax.tree.map(lambda part: leading(part, rows), (y, offset))
     return loss.replace(design=design, y=y, offset=offset, centering=centering)
 

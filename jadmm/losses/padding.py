@@ -7,34 +7,42 @@ import jax
 from jadmm.operators.dense import Dense
 from jadmm.operators.intercept import Centered
 from jadmm.operators.sparse import Chunks, Sparse
-from jadmm.utils.padding import MOST_ENTRIES, lengthened, namespace, rung
+from jadmm.utils.padding import lengthened, namespace, rung
+from jadmm.utils.sharding import may_be_sharded
+
+MOST_ENTRIES = 2**19  # A copy of a larger design would take a good part of its solve's time.
 
 
-def padded_rows(design: Any) -> int | None:
-    """The number of rows to pad a design to; None if it is not to be padded."""
-    if jax.device_count() > 1:  # Its rows may be sharded, which a traced array would not show.
-        return None
-    if type(design) is Centered:
-        return padded_rows(design.inner)
-    if type(design) is Dense:
-        return rung(*design.shape) if design.array.size <= MOST_ENTRIES else None
-    if type(design) is Sparse and design.by_row.values.size <= MOST_ENTRIES // 4:
-        return rung(design.shape[0], 64)  # Not its own mean length, which the padding would change.
-    return None
+def is_stored(design: Any) -> bool:
+    """Whether a design is a dense or sparse matrix on one device."""
+    matrix = design.inner if type(design) is Centered else design
+    return type(matrix) in (Dense, Sparse) and not any(map(may_be_sharded, jax.tree.leaves(design)))
 
 
 def padded_loss(loss: Any, rows: int | None = None) -> Any:
-    """The linear model with a weight for each target, on this many rows or on `padded_rows`."""
-    if (rows := rows or padded_rows(loss.design)) is None:
+    """The linear model with a weight for each target, on this many rows or on a standard number."""
+    design, y, weight, offset = loss.design, loss.y, loss.weight, loss.offset
+    if rows is None and not is_stored(design):
         return loss
-    y, weight, offset = loss.y, loss.weight, loss.offset
     weight = weight if weight.ndim else namespace(weight).broadcast_to(weight, y.shape)
+    if (rows := rows or _standard_rows(design)) is None:
+        return loss.replace(weight=jax.device_put(weight))
     return loss.replace(
-        design=_design(loss.design, rows),
+        design=_design(design, rows),
         y=lengthened(y, rows, None),
         weight=jax.device_put(lengthened(weight, rows)),
         offset=None if offset is None else lengthened(offset, rows, None),
     )
+
+
+def _standard_rows(design: Any) -> int | None:
+    """None for a design that is too large to pad."""
+    if type(design) is Centered:
+        return _standard_rows(design.inner)
+    if type(design) is Dense:
+        return rung(*design.shape) if design.array.size <= MOST_ENTRIES else None
+    # Not by its own mean length, which the padding would change.
+    return rung(design.shape[0], 64) if design.by_row.values.size <= MOST_ENTRIES else None
 
 
 def _design(design: Any, rows: int) -> Any:

@@ -14,6 +14,7 @@ from jadmm.utils import loops
 from jadmm.utils.loops import read, write
 from jadmm.utils.platforms import by_platform, lane_by_lane
 from jadmm.utils.prefix import running_sum
+from jadmm.utils.sharding import may_be_sharded
 
 UNROLLED = 4, 2  # Entries read, or written, in a step. JAX 0.10 would not fuse a longer loop.
 SUMMED_ROWS = 8  # They fill a cache line once transposed.
@@ -140,7 +141,7 @@ def dense_columns(matrix: Dense, index: Array) -> Dense:
     def whole(array: Array, index: Array) -> Array:
         return take(array, (slice(None), index))
 
-    if jax.device_count() > 1:
+    if may_be_sharded(matrix.array):
         return Dense(whole(matrix.array, index))
     return Dense(by_platform(matrix.array, index, cpu=by_entries, accelerator=whole))
 

@@ -14,6 +14,7 @@ from jax import Array
 from jadmm.utils import loops
 from jadmm.utils.platforms import by_platform
 from jadmm.utils.precision import FULL
+from jadmm.utils.sharding import may_be_sharded
 
 LEAST_PAIRED = 2**18  # Entries. A smaller matrix stays in a core's cache for a second pass.
 LEAST_SLICED = 2**15  # Entries. On fewer, slices save microseconds and are slow to compile.
@@ -24,7 +25,7 @@ GRAM_PANELS, LEAST_PANEL = 4, 48  # Narrower products lose more speed than symme
 def weighted_gram(array: Array, weight: Array) -> Array:
     """arrayᵀ diag(weight) array."""
     weight = jnp.broadcast_to(weight, array.shape[:1])
-    if len(array) <= 2 * GRAM_ROWS or jax.device_count() > 1:
+    if len(array) <= 2 * GRAM_ROWS or may_be_sharded(array):
         return _gram(array, weight)
     return by_platform(array, weight, cpu=_gram_in_blocks, accelerator=_gram)
 
@@ -78,7 +79,7 @@ def column_moments(array: Array, first: Array, second: Array) -> tuple[Array, Ar
 
 
 def _can_slice(array: Array) -> bool:
-    return len(array) >= 128 and jax.device_count() == 1  # Sharded rows would change devices.
+    return len(array) >= 128 and not may_be_sharded(array)  # Sharded rows would change devices.
 
 
 def _in_slices(terms: Any, length: int, count: int) -> Array:

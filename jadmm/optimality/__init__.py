@@ -3,13 +3,20 @@
 `jadmm.optimality` names the public function, so reach this package by `from jadmm.optimality`.
 """
 
-from jadmm.optimality import block_certificate, block_scales, certificate, scales
+from jadmm.optimality import block_certificate, block_scales, certificate, infeasibility, scales
 from jadmm.problems import Composite
 from jadmm.problems.base import Criteria, criteria
 from jadmm.problems.separable import Separable
 
 criteria.register(
-    Composite, lambda _: Criteria(scales.units, certificate.certify, certificate.infeasible)
+    Composite,
+    lambda _: Criteria(
+        scales.units,
+        certificate.certify,
+        infeasibility.infeasible,
+        certificate.measure,
+        certificate.strip,
+    ),
 )
 criteria.register(
     Separable,

@@ -21,7 +21,7 @@ from jadmm.optimality.block_scales import Units, squares
 from jadmm.optimality.scales import floor_share
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.matrices import Spectral
-from jadmm.problems.base import Certificate
+from jadmm.problems.base import GAP_MARGIN, Certificate
 from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
@@ -64,7 +64,8 @@ def certify(problem: Separable, state: State, exact: bool, tol: Any) -> Certific
         infeasibility *= jnp.max(jnp.stack(skews), initial=1)
     primal = jnp.maximum(infeasibility, ratio(loss, ALLOWANCE * magnitude))
     dual = ratio(jnp.sqrt(unbalanced), force)
-    gap = ratio(loss + dual**2 * size * force, magnitude) if problem.has_long_tail else None
+    estimate = ratio(loss + dual**2 * size * force, magnitude)
+    gap = GAP_MARGIN * estimate if problem.has_long_tail else None
     return Certificate(x, objective, primal, jnp.maximum(dual, jnp.sqrt(own) / FAINT), gap)
 
 

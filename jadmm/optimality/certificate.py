@@ -5,8 +5,9 @@ proximal step from (Fᵢ x, λᵢ) gives a pair with λᵢ ∈ ∂rᵢ(zᵢ) exa
 What is left to measure is the stationarity of x (dual) and the distance from Fᵢ x to zᵢ (primal).
 """
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,16 @@ from jadmm.losses.linear import SampleLosses
 from jadmm.losses.several import NoLoss
 from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
-from jadmm.optimality.decrement import HIDDEN, hidden_gap, is_measured, reach
+from jadmm.optimality.decrement import HIDDEN, Doubt, is_measured, leaves_doubt, reach
+from jadmm.optimality.infeasibility import contested
 from jadmm.optimality.scales import Units, floor_share
-from jadmm.penalties.base import Term, is_at_kink
+from jadmm.penalties.base import Penalty, Term, is_at_kink
+from jadmm.penalties.entrywise import SquaredL2
 from jadmm.penalties.nonconvex import Concave
-from jadmm.problems.base import Certificate
+from jadmm.problems.base import GAP_MARGIN, Certificate
 from jadmm.problems.composite import Composite
 from jadmm.state import State
+from jadmm.utils.control import when
 from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
 ROUNDINGS = 4
@@ -53,111 +57,208 @@ def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tupl
     return z, dual
 
 
-def certify(
-    problem: Composite,
-    state: State,
-    exact: bool,
-    tol: Any,
-    smooth: Any = None,
-    defers: bool = False,
-) -> Certificate:
-    """See `Problem.certify`. `smooth` is `problem.smooth` at an exact point, if that is known.
+class Pair(NamedTuple):
+    """One split at the point: F x, a z with its λ ∈ ∂r(z), and Fᵀλ."""
 
-    If it `defers`, a decrement that is seldom needed is left out of the program, which then
-    compiles far sooner. A point that does need it gets a dual residual of infinity.
+    split: Term
+    step: Array
+    image: Array
+    z: Array
+    dual: Array
+    force: Array
+
+
+class Values(NamedTuple):
+    """The objective, and the sizes that errors in it are compared with.
+
+    Attributes:
+        magnitude: The sum of the absolute values of its parts.
+        ideal: The same with z in place of F x, and `penalty` the terms' share of that.
+        slack: What the objective loses by the differences between F x and z.
     """
-    if exact:
-        x = zeros_and_ties.project(problem, state.x)
+
+    objective: Array
+    magnitude: Array
+    ideal: Array
+    penalty: Array
+    slack: Array
+
+
+def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certificate:
+    """See `Problem.certify`."""
+    found, doubt = measure(problem, state, exact, tol)
+    if doubt is None:
+        return found
+    return when(doubt.matters, lambda found: doubt.resolve(problem, found), found)
+
+
+def measure(
+    problem: Composite, state: State, exact: bool, tol: Any, known: Any = None
+) -> tuple[Certificate, Doubt | None]:
+    """The KKT test. `known` is a flag, and the loss and its gradient at an exact x if it holds."""
+    x = zeros_and_ties.structured(problem, state, exact)
+    if known is None:
+        loss, gradient = problem.smooth(x)
     else:
-        settled = zeros_and_ties.settled(problem, state)
-        x = zeros_and_ties.restore(problem, state.x, settled, state.units.curvature)
-    multiplier, units = state.multiplier, state.units
-    loss, gradient = smooth or problem.smooth(x)
-    objective, penalty = loss, jnp.zeros_like(loss)
-    magnitude, ideal, slack, violation = abs(loss), abs(loss), penalty, penalty
-    images, copies, duals, forces = problem.split(x), [], [], []
-    energy, pull = vdot(x, units.curvature * x), penalty
-    for i, (split, image) in enumerate(zip(problem.splits, images, strict=True)):
+        loss, gradient = when(~known[0], lambda _: problem.smooth(x), known[1:])
+    pairs = _pairs(problem, state, x)
+    forces = [pair.force for pair in pairs]
+    gradient = gradient if problem.loss.smooth else forces.pop()
+    values = _values(problem, pairs, x, loss, state.units)
+    units = _lower_floor(problem, state.units, x, values.magnitude, values.penalty)
+
+    residual, scale, is_trivial = _stationarity(problem, units, gradient, forces)
+    is_exact_fit, pull = _is_exact_fit(problem, pairs, values), _pull(pairs, loss)
+    residual, slack = (jnp.where(is_trivial | is_exact_fit, 0, a) for a in (residual, values.slack))
+    energy = vdot(x, units.curvature * x)
+    rounding = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
+    mismatch = units.primal([pair.image for pair in pairs], [pair.z for pair in pairs], gradient)
+    primal = [
+        jnp.where(is_exact_fit, 0, mismatch),
+        ratio(jnp.maximum(slack - rounding, slack / EXCUSED), values.magnitude),
+        *(_violation(pair, x, state.units) for pair in pairs if pair.split.penalty.constraint),
+    ]
+    if not problem.loss.is_nonnegative and contested(problem):
+        primal.append(jnp.where(is_trivial, 0, _complementarity(pairs, values.ideal)))
+    dual = rms(ratio(residual, scale))
+    found = Certificate(x, values.objective, functools.reduce(jnp.maximum, primal), dual)
+    if problem.has_long_tail:
+        found = found.replace(gap=_gap(problem, units, residual, slack, values.magnitude))
+    if tol is None:
+        return found, None
+
+    # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
+    noise = _gradient_noise(problem, state.units, x, values, energy, pull, tol)
+    beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
+    # Beside a loss that is all but zero, any decrement is large and none matters.
+    has_room = (values.ideal > 1e-6 * state.units.floor**2) | (not problem.loss.is_nonnegative)
+    passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
+    is_excused = passed & (dual > tol)
+    found = found.replace(dual_residual=jnp.where(is_excused, beyond, dual))
+    if (is_open := leaves_doubt(problem, x, is_excused)) is None:
+        return found, None
+    point = residual, [pair.z for pair in pairs], [pair.dual for pair in pairs]
+    sizes = values.magnitude, values.penalty, jnp.asarray(tol, x.dtype)
+    return found, Doubt(passed & is_open, is_excused, units, *point, *sizes)
+
+
+def strip(problem: Composite, state: State) -> State:
+    """Only a denoiser's fixed point and the test of infeasibility depend on β."""
+    if contested(problem) or not all(term.penalty.has_value for term in problem.terms):
+        return state
+    return state.replace(beta=None, scaling=None)
+
+
+def _pairs(problem: Composite, state: State, x: Array) -> list[Pair]:
+    pairs = []
+    for i, (split, image) in enumerate(zip(problem.splits, problem.split(x), strict=True)):
+        step = state.units.steps[i]
         # A denoiser has no optimality condition, but only a fixed point at the solver's own step.
-        step = (
-            units.steps[i] if split.penalty.has_value else 1 / problem.penalty_parameters(state)[i]
-        )
-        z, dual = consistent_pair(split, image, multiplier[i], step)
-        copies.append(z)
-        duals.append(dual)
-        forces.append(split.operator.adjoint(dual))
+        own = step if split.penalty.has_value else 1 / problem.penalty_parameters(state)[i]
+        z, dual = consistent_pair(split, image, state.multiplier[i], own)
+        pairs.append(Pair(split, step, image, z, dual, split.operator.adjoint(dual)))
+    return pairs
+
+
+def _values(problem: Composite, pairs: list[Pair], x: Array, loss: Array, units: Units) -> Values:
+    objective, magnitude, ideal = loss, abs(loss), abs(loss)
+    penalty = slack = jnp.zeros_like(loss)
+    for i, (split, _, image, z, dual, _) in enumerate(pairs):
         if split.penalty.constraint:
             slack += abs(vdot(dual, image - z))
-            violation = jnp.maximum(violation, _violation(split, x, units.steps[i], units))
             continue
-        value, at_copy = split.penalty.value(_cleaned(split, x, image, z)), split.penalty.value(z)
+        value, at_copy = split.penalty.value(_clean(split, x, image, z)), split.penalty.value(z)
         if split.penalty.has_domain and not isinstance(split.operator, Identity):
             value = jnp.where(value == jnp.inf, at_copy, value)  # As for a constraint on F x.
-        objective, magnitude, ideal = (
-            objective + value,
-            magnitude + abs(value),
-            ideal + abs(at_copy),
-        )
+        objective += value
+        magnitude += abs(value)
+        ideal += abs(at_copy)
         if i < len(problem.terms):
             penalty += abs(at_copy)
-        if split.penalty.convex:  # What the objective loses by the difference between F x and z.
+        if split.penalty.convex:
             slack += abs(value - at_copy - vdot(dual, image - z))
-            slope = split.penalty.weight if isinstance(split.penalty, SampleLosses) else abs(dual)
-            pull += jnp.sum(slope * jnp.sqrt(units.steps[i]))
-    blur = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
-    if not problem.loss.smooth:
-        gradient = forces.pop()
     # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
     is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
-    magnitude += jnp.where(is_zero, units.floor**2, 0)
-    # Beside a loss that is all but zero, any decrement is large and none matters.
-    has_room = ideal > 1e-6 * units.floor**2
-    has_room |= not problem.loss.is_nonnegative
-    units = _lowered(problem, units, x, magnitude, penalty)
+    return Values(
+        objective, magnitude + jnp.where(is_zero, units.floor**2, 0), ideal, penalty, slack
+    )
 
-    # Each entry's residual is set against the forces on that entry, so none hides behind another.
+
+def _is_exact_fit(problem: Composite, pairs: list[Pair], values: Values) -> Any:
+    """Whether a kinked misfit is only rounding, and is the whole of an objective that cannot be
+    negative. Its multipliers then say nothing, since each residual's sign is noise."""
+    soft = [pair for pair in pairs if not pair.split.penalty.constraint]
+    data = [pair for pair in soft if is_misfit(pair.split.penalty)]
+    kinds = (pair.split.penalty for pair in soft)
+    is_bounded = all(p.has_kink or isinstance(p, SampleLosses | SquaredL2) for p in kinds)
+    if not (data and is_bounded and problem.loss.is_nonnegative):
+        return False
+    misfit = sum(pair.split.penalty.value(pair.image) for pair in data)
+    at_zero = sum(pair.split.penalty.value(0 * pair.image) for pair in data)
+    return (values.objective <= misfit) & (misfit <= ROUNDINGS * epsilon(values.slack) * at_zero)
+
+
+def is_misfit(penalty: Penalty) -> bool:
+    """Whether a split compares F x with data: a nonsmooth loss, however it is spelled."""
+    return isinstance(penalty, SampleLosses) or penalty.least_at() is not None
+
+
+def _pull(pairs: list[Pair], like: Array) -> Array:
+    """The convex penalties' total slope, which turns the rounding of x into a cost."""
+    total = jnp.zeros_like(like)
+    for pair in pairs:
+        if (penalty := pair.split.penalty).convex and not penalty.constraint:
+            slope = penalty.weight if isinstance(penalty, SampleLosses) else abs(pair.dual)
+            total += jnp.sum(slope * jnp.sqrt(pair.step))
+    return total
+
+
+def _stationarity(
+    problem: Composite, units: Units, gradient: Array, forces: list[Array]
+) -> tuple[Array, Array, Any]:
+    """The residual; each entry's forces, so that none hides behind another; and whether there is
+    nothing to minimise, so that multipliers of zero will do."""
     force, residual = units.size(gradient), sum(forces, gradient)
     soft = [f for t, f in zip(problem.terms, forces, strict=True) if not t.penalty.constraint]
+    is_trivial: Any = False
     if soft and isinstance(problem.loss, NoLoss):
         force = units.size(sum(map(abs, soft), gradient))
     elif 0 < len(soft) < len(forces):  # Where the loss is flat, constraints resist the penalties.
         force = jnp.where(force <= units.floor, units.size(sum(soft[1:], soft[0])), force)
-    elif len(soft) < len(forces):  # And with no penalty, multipliers of zero will do.
-        residual, slack = (jnp.where(force == 0, 0, part) for part in (residual, slack))
-    typical = (force + units.floor) * jnp.sqrt(units.curvature / x.size)
-    scale = sum(map(abs, forces), typical)
-    dual_residual = rms(ratio(residual, scale))
-    excused = jnp.maximum(slack - blur, slack / EXCUSED)
-    primal_residual = jnp.maximum(units.primal(images, copies, gradient), ratio(excused, magnitude))
-    found = Certificate(x, objective, jnp.maximum(primal_residual, violation), dual_residual)
-    if problem.has_long_tail:
-        found = found.replace(gap=ratio(slack + units.size(residual) ** 2 / 2, magnitude))
-    if tol is None:
-        return found
-    # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
-    most = MOST_NOISE * state.units.floor / floor_share(x)
+    elif len(soft) < len(forces):
+        is_trivial = force == 0
+    typical = (force + units.floor) * jnp.sqrt(units.curvature / gradient.size)
+    return residual, sum(map(abs, forces), typical), is_trivial
+
+
+def _gap(problem: Composite, units: Units, residual: Array, slack: Array, size: Array) -> Array:
+    """In denoising with positive weights the Hessian is `units.curvature`, and this is then the
+    bound that `duality` derives. Anywhere else it is an estimate."""
+    gap = ratio(slack + units.size(residual) ** 2 / 2, size)
+    if not (isinstance(problem.loss.design_operator, Identity) and problem.loss.quadratic):
+        return GAP_MARGIN * gap
+    return jnp.where(jnp.all(problem.loss.curvature().weight > 0), gap, GAP_MARGIN * gap)  # type: ignore[operator]
+
+
+def _gradient_noise(
+    problem: Composite, units: Units, x: Array, values: Values, energy: Array, pull: Array, tol: Any
+) -> Array:
+    """What rounding x and the multipliers leaves of each entry of the residual."""
+    most = MOST_NOISE * units.floor / floor_share(x)
     noise = jnp.minimum(epsilon(x) * jnp.sqrt(energy), most) if problem.loss.smooth else most
     noise = ROUNDINGS * (noise + epsilon(x) * pull / x.size)
-    if not is_measured(problem):  # A diagonal Hessian's gap is of second order; any other of first.
-        harmless = HIDDEN * tol * magnitude / (reach(problem, units, x) * math.sqrt(x.size))
-        if problem.convex and problem.loss.quadratic:
-            harmless = jnp.sqrt(tol * magnitude / x.size)
-        noise = jnp.where(penalty > 0, jnp.fmin(noise, harmless), noise)
-        noise *= float(problem.loss.smooth)
-    noise = jnp.where(tol > epsilon(x), noise, 0) * jnp.sqrt(units.curvature)
     if is_measured(problem):  # There a curvature of all ones stands in for an underflow.
         noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)
-    beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
-    passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
-    is_excused = passed & (dual_residual > tol)
-    operands = problem, units, x, residual, copies, duals, magnitude, penalty
-    hidden = hidden_gap(*operands, passed, is_excused, tol, defers)
-    dual_residual = jnp.where(is_excused, beyond, dual_residual)
-    gap = None if found.gap is None else found.gap + hidden
-    return found.replace(dual_residual=jnp.maximum(dual_residual, hidden), gap=gap)
+    else:  # A diagonal Hessian's gap is of second order; any other of first.
+        harmless = HIDDEN * tol * values.magnitude / (reach(problem, units, x) * math.sqrt(x.size))
+        if problem.convex and problem.loss.quadratic:
+            harmless = jnp.sqrt(tol * values.magnitude / x.size)
+        noise = jnp.where(values.penalty > 0, jnp.fmin(noise, harmless), noise)
+        noise *= float(problem.loss.smooth)
+    return jnp.where(tol > epsilon(x), noise, 0) * jnp.sqrt(units.curvature)
 
 
-def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
+def _clean(split: Term, x: Array, image: Array, z: Array) -> Array:
     """F x, less the noise that a cusp would count in full where x cannot hold exact zeros of it."""
     if not split.penalty.has_cusp or isinstance(split.operator, Identity):
         return image
@@ -167,13 +268,13 @@ def _cleaned(split: Term, x: Array, image: Array, z: Array) -> Array:
     return jnp.where(is_at_kink(split.penalty, z) & (abs(image - z) <= noise), z, image)
 
 
-def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
+def _violation(pair: Pair, x: Array, units: Units) -> Array:
     """How far F x is outside its set, row by row, relative to the bound and to the row's terms.
 
     The loss has no say here, since a flat one would make any violation look small. Only a bound
     of zero needs the floor, and that share of the rest of x, for a row whose terms all vanish.
     """
-    image = split.operator.apply(x)
+    split, step, image = pair[:3]
     nearest = split.penalty.prox(image, step)
     outside, size = abs(image - nearest), abs(nearest) + jnp.sqrt(split.operator.row_norms(x * x))
     if not split.penalty.entrywise:
@@ -184,7 +285,19 @@ def _violation(split: Term, x: Array, step: Array, units: Units) -> Array:
     return jnp.max(ratio(outside, size), initial=0)
 
 
-def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penalty: Array) -> Units:
+def _complementarity(pairs: list[Pair], objective: Array) -> Array:
+    """The slack at bounds other than zero, in the objective's own units and with no floor.
+
+    A flat loss has a huge floor, and one that can be negative is not optimal for being zero.
+    """
+    bounds = [pair for pair in pairs if pair.split.penalty.constraint]
+    slack = sum(vdot(jnp.where(p.z == 0, 0, p.dual), p.image - p.z) for p in bounds)
+    return ratio(jnp.abs(slack), sum((vdot(abs(p.dual), abs(p.z)) for p in bounds), objective))
+
+
+def _lower_floor(
+    problem: Composite, units: Units, x: Array, objective: Array, penalty: Array
+) -> Units:
     """Lowers the floor where it could hide the gradient of a weak penalty.
 
     Along a direction in which the loss is flat, a residual r can leave a gap of about r·‖x‖, and
@@ -201,32 +314,3 @@ def _lowered(problem: Composite, units: Units, x: Array, objective: Array, penal
     allowed = jnp.minimum(HIDDEN * objective, 5 / floor_share(x) * penalty)
     binds = is_flat & (penalty > 0) & (allowed < size * units.floor)
     return units.replace(floor=jnp.where(binds, allowed / jnp.where(binds, size, 1), units.floor))
-
-
-def infeasible(problem: Composite, state: State) -> Array:
-    """Tests whether the constraints' residuals separate their sets from the range of F.
-
-    If each direction dᵢ = β(Fᵢ x − zᵢ) is normal to its set at zᵢ, and Σ Fᵢᵀdᵢ = 0, then
-    Σ⟨dᵢ, Fᵢ x⟩ is zero for every x but negative for any feasible one.
-    """
-    chosen = [i for i, term in enumerate(problem.terms) if term.penalty.constraint]
-    chosen = [i for i in chosen if problem.terms[i].penalty.convex]
-    if not chosen or (len(chosen) == 1 and isinstance(problem.terms[chosen[0]].operator, Identity)):
-        return jnp.asarray(False)
-    units, betas = state.units, problem.penalty_parameters(state)
-    pulled = length = gap = size = drift = jnp.zeros((), problem.dtype)
-    for i in chosen:
-        split, step = problem.splits[i], units.steps[i]
-        image = split.operator.apply(state.x)
-        z = split.penalty.prox(image + state.multiplier[i] / betas[i], 1 / betas[i])
-        direction = betas[i] * (image - z)
-        pulled += split.operator.adjoint(direction)
-        length += jnp.sum(step * direction**2)
-        gap += jnp.sum((image - z) ** 2 / step)
-        size += jnp.sum(z**2 / step)
-        drift += jnp.sum((split.penalty.prox(image, step) - z) ** 2 / step)
-    # A feasible point, if there were one, would lie over 1/share times further out than x.
-    share = floor_share(state.x)
-    extent = norm(jnp.sqrt(units.curvature) * state.x) + jnp.sqrt(size) + jnp.sqrt(gap)
-    balanced = units.size(pulled) * extent < share * jnp.sqrt(length * gap)
-    return balanced & (drift <= share**2 * gap) & (gap > (10 * share**3) ** 2 * size)

@@ -22,6 +22,8 @@ from jadmm.linalg.base import Diagonal, total_apply
 from jadmm.linalg.iterative import ConjugateGradients, smoothed_gradients
 from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel
+from jadmm.losses.quadratics import Quadratic
+from jadmm.losses.several import Pooled, Total
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.gram import Gram
 from jadmm.operators.selection import Selection
@@ -31,99 +33,120 @@ from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral
 from jadmm.penalties.ranked import Slope
+from jadmm.problems.base import GAP_MARGIN, Certificate
 from jadmm.problems.composite import Composite
-from jadmm.utils.control import when
-from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
+from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, vdot
 
 STEPS, STRICT_STEPS = 64, 256  # Of conjugate gradients.
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
 
 
 def is_measured(problem: Composite) -> bool:
-    """Whether `hidden_gap` looks at every point that it is asked to."""
+    """Whether the decrement is at hand for every point that needs it."""
     return problem.convex and not isinstance(problem.loss.design_operator, Identity)
 
 
-def hidden_gap(
-    problem: Composite,
-    units: Units,
-    x: Array,
-    residual: Array,
-    z: Sequence[Array],
-    multiplier: Sequence[Array],
-    objective: Array,
-    penalty: Array,
-    passed: Array,
-    insists: Array,
-    tol: Any,
-    defers: bool = False,
-) -> Array:
-    """The decrement relative to `objective`, less its rounding; zero unless the point `passed`.
+def leaves_doubt(problem: Composite, x: Array, is_excused: Array) -> Array | None:
+    """Whether a point that passed the KKT test may still hide a gap; None if none ever can.
 
-    Under a norm on all of x it is measured only if the caller `insists`. `penalty` is the terms'
-    part of the objective. `defers` is as in `certify`.
+    Under a norm on all of x, only one whose rounding was excused can.
     """
     if not problem.convex:
-        return jnp.zeros_like(objective)
-    if isinstance(problem.loss.design_operator, Identity):
-        # A trend may travel far where its weights are zero. Total variation stays within the data.
-        weight = problem.loss.curvature().weight
-        is_trend = any((split.operator.bandwidth(x) or 0) > 1 for split in problem.splits)
-        if not (x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim):
-            return jnp.zeros_like(objective)
-        passed &= jnp.any(weight == 0)
-    operands = problem, units, x, residual, z, multiplier, objective, penalty
-    problem, units, x, residual, z, multiplier, objective, penalty = jax.lax.stop_gradient(operands)
-    loss = problem.loss
+        return None
+    is_open = is_excused | _has_free_entries(problem, x)
+    if is_measured(problem):
+        return is_open
+    # A trend may travel far where its weights are zero. Total variation stays within the data.
+    weight = problem.loss.curvature().weight
+    is_trend = any((split.operator.bandwidth(x) or 0) > 1 for split in problem.splits)
+    if x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim:
+        return is_open & jnp.any(weight == 0)
+    return None
+
+
+def _has_free_entries(problem: Composite, x: Array) -> Array:
     found = (_norm_weights(term, problem.penalized(x)) for term in problem.terms)
-    norms = [weights for weights in found if weights is not None]
-    has_free = jnp.any(sum(norms, jnp.zeros_like(objective)) == 0)
-    passed, is_bounded = passed & (insists | has_free), ~has_free & isinstance(loss, LinearModel)
-    if defers and not may_be_flat(problem):
-        return jnp.where(passed, jnp.inf, jnp.zeros_like(objective))
+    return jnp.any(sum((w for w in found if w is not None), jnp.zeros((), x.dtype)) == 0)
 
-    def measure(_: Array) -> Array:
-        eps, grams = epsilon(x), [loss.hessian(x)] if loss.smooth else []
-        soft = jnp.where(insists, jnp.asarray(jnp.minimum(HIDDEN * tol, 1), x.dtype), 1)
-        for i, (split, dual, step) in enumerate(
-            zip(problem.splits, multiplier, units.steps, strict=True)
-        ):
-            # A force λ uses up a row's share of the objective within a distance of share/λ.
-            force = split.penalty.w if type(split.penalty) is L1 else dual
-            stiffness = jnp.minimum(ratio(dual.size * force**2, objective), 1 / step)
-            stiffness *= jnp.where(_is_pinned(split.penalty, z[i], dual, step), 1, soft)
-            if i == len(problem.terms):
-                stiffness = jnp.where(insists, stiffness, loss.curvature().weight)  # type: ignore[arg-type]
-            grams.append(Gram(split.operator, jnp.broadcast_to(stiffness, dual.shape)))
-        # Flatter directions are singular to rounding. A Hessian kept as Xᵀ W X resolves far more.
-        if isinstance(loss, LinearModel):
-            shift = eps**1.5 * jnp.where(insists, units.curvature, x.size * units.curvature)
-        else:
-            shift = x.size * eps * units.curvature
-        inner: Any = Diagonal(units.curvature)
-        if may_be_flat(problem):  # A factor is slow to compile.
-            inner = linalg.factor(grams, shift, x, reuse=False)
-            inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
-        apply = functools.partial(total_apply, grams, shift)
-        most = jnp.where(insists & is_bounded, STRICT_STEPS, STEPS)
-        last, left = smoothed_gradients(apply, inner.solve, residual, units.curvature, most)
-        noise, distance = (16 * eps) ** 2 * vdot(x, units.curvature * x), reach(problem, units, x)
-        decrement = ratio(jnp.maximum(vdot(residual, last) / 2 - noise, 0), objective)
 
-        # What the solve leaves counts at first order, over the distance to a solution.
-        unsolved = units.size(residual - apply(last)) * distance
-        # Much of that is the rounding of X d, which lies in the range of Xᵀ and costs only its
-        # square. The recurrence is free of it, but a norm must then bound the distance.
-        rest = units.size(left) * distance * objective / jnp.where(is_bounded, penalty, 0)
-        unsolved = jnp.fmin(unsolved, rest + (16 * eps) ** 2 * vdot(last, units.curvature * last))
-        if loss.smooth and not loss.quadratic:
-            excess = units.size(residual) - _flatness(loss, grams[0]) * jnp.sqrt(x.size * noise) / 4
-            unsolved += jnp.maximum(excess, 0) * distance
-        # Half of the gap that may be hidden goes to the softness, and the rest to these.
-        strict = (2 * decrement + ratio(unsolved, objective)) / HIDDEN
-        return jnp.where(insists, strict, jnp.maximum(decrement - math.sqrt(eps), 0))
+class Doubt(Pytree):
+    """What the decrement needs from the KKT test.
 
-    return when(passed, measure, jnp.zeros_like(objective))
+    Attributes:
+        matters: Whether the point passed, and may still hide a gap.
+        is_strict: Whether it passed only because its rounding was excused.
+        objective: The size that a gap is compared with, and `penalty` the terms' part of it.
+    """
+
+    matters: Array
+    is_strict: Array
+    units: Units
+    residual: Array
+    z: Sequence[Array]
+    multiplier: Sequence[Array]
+    objective: Array
+    penalty: Array
+    tol: Array
+
+    def resolve(self, problem: Composite, found: Certificate) -> Certificate:
+        """Raises the dual residual to the relative decrement, less its rounding."""
+        hidden = _decrement(*jax.lax.stop_gradient((problem, found.variable, self)))
+        gap = None if found.gap is None else found.gap + GAP_MARGIN * hidden
+        return found.replace(dual_residual=jnp.maximum(found.dual_residual, hidden), gap=gap)
+
+
+def _decrement(problem: Composite, x: Array, doubt: Doubt) -> Array:
+    loss, units, residual, eps = problem.loss, doubt.units, doubt.residual, epsilon(x)
+    grams = ([loss.hessian(x)] if loss.smooth else []) + _stiffnesses(problem, doubt)
+    # Flatter directions are singular to rounding. A matrix kept as Fᵀ W F resolves far more.
+    shift = eps**1.5 * jnp.where(doubt.is_strict, units.curvature, x.size * units.curvature)
+    shift = jnp.where(_is_in_factors(loss, x), shift, x.size * eps * units.curvature)
+    inner: Any = Diagonal(units.curvature)
+    if may_be_flat(problem):  # A factor is slow to compile.
+        inner = linalg.factor(grams, shift, x, reuse=False)
+        inner = inner.preconditioner if isinstance(inner, ConjugateGradients) else inner
+    apply = functools.partial(total_apply, grams, shift)
+    is_bounded = ~_has_free_entries(problem, x) & isinstance(loss, LinearModel)
+    most = jnp.where(doubt.is_strict & is_bounded, STRICT_STEPS, STEPS)
+    last, left = smoothed_gradients(apply, inner.solve, residual, units.curvature, most)
+    noise, distance = (16 * eps) ** 2 * vdot(x, units.curvature * x), reach(problem, units, x)
+    decrement = ratio(jnp.maximum(vdot(residual, last) / 2 - noise, 0), doubt.objective)
+
+    # What the solve leaves counts at first order, over the distance to a solution.
+    unsolved = units.size(residual - apply(last)) * distance
+    # Much of that is the rounding of X d, which lies in the range of Xᵀ and costs only its
+    # square. The recurrence is free of it, but a norm must then bound the distance.
+    rest = units.size(left) * distance * doubt.objective / jnp.where(is_bounded, doubt.penalty, 0)
+    unsolved = jnp.fmin(unsolved, rest + (16 * eps) ** 2 * vdot(last, units.curvature * last))
+    if loss.smooth and not loss.quadratic:
+        excess = units.size(residual) - _flatness(loss, grams[0]) * jnp.sqrt(x.size * noise) / 4
+        unsolved += jnp.maximum(excess, 0) * distance
+    # Half of the gap that may be hidden goes to the softness, and the rest to these.
+    strict = (2 * decrement + ratio(unsolved, doubt.objective)) / HIDDEN
+    return jnp.where(doubt.is_strict, strict, jnp.maximum(decrement - math.sqrt(eps), 0))
+
+
+def _is_in_factors(loss: Loss, x: Array) -> Any:
+    """For each entry, whether no Hessian that is multiplied out, and so rounded, acts on it."""
+    if isinstance(loss, Total):
+        return all(isinstance(part, LinearModel) for part in (loss.first, *loss.others))
+    if isinstance(loss, Quadratic):
+        return loss.curvature().diagonal(x) == 0
+    return isinstance(loss, LinearModel | Pooled)
+
+
+def _stiffnesses(problem: Composite, doubt: Doubt) -> list[Gram]:
+    """A force λ uses up a row's share of the objective within a distance of share/λ."""
+    soft, grams = jnp.where(doubt.is_strict, jnp.minimum(HIDDEN * doubt.tol, 1), 1), []
+    parts = zip(problem.splits, doubt.z, doubt.multiplier, doubt.units.steps, strict=True)
+    for i, (split, z, dual, step) in enumerate(parts):
+        force = split.penalty.w if type(split.penalty) is L1 else dual
+        stiffness = jnp.minimum(ratio(dual.size * force**2, doubt.objective), 1 / step)
+        stiffness *= jnp.where(_is_pinned(split.penalty, z, dual, step), 1, soft)
+        if i == len(problem.terms):
+            stiffness = jnp.where(doubt.is_strict, stiffness, problem.loss.curvature().weight)  # type: ignore[arg-type]
+        grams.append(Gram(split.operator, jnp.broadcast_to(stiffness, dual.shape)))
+    return grams
 
 
 def _flatness(loss: Loss, hessian: Gram) -> Any:

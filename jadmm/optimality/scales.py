@@ -83,6 +83,7 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
         found, size = _with_constraints(problem, found, size, jnp.all(diagonal == 0))
     if x0 is not None:
         size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
+    size = jnp.where((size == 0) & jnp.any(gradient != 0), jnp.nan, size)  # It has underflowed.
     return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
 
 

@@ -19,6 +19,13 @@ from jadmm.utils.pytree import epsilon
 PROJECTION_ROUNDS = 200
 
 
+def structured(problem: Composite, state: State, is_exact: bool) -> Array:
+    """The state's x with that structure. One that `is_exact` needs only its constraints met."""
+    if is_exact:
+        return project(problem, state.x)
+    return restore(problem, state.x, settled(problem, state), state.units.curvature)
+
+
 def settled(problem: Composite, state: State) -> list[Array]:
     """The terms' z, with zeros for entries that are nonzero only by the solver's present error.
 

@@ -10,6 +10,8 @@ from jax import Array
 from jadmm.state import State
 from jadmm.utils.pytree import Pytree, Tree
 
+GAP_MARGIN = 5  # On pictures and low-rank models the true gap has been up to three estimates.
+
 
 class Packed(Pytree):
     """A start point that is already the problem's variable."""
@@ -21,7 +23,8 @@ class Certificate(Pytree):
     """A candidate answer, and how far it is from meeting the optimality conditions.
 
     Attributes:
-        gap: An estimate of the relative duality gap, for a problem with `has_long_tail`.
+        gap: For a problem with `has_long_tail`, a bound on the relative duality gap where there
+            is one, and otherwise `GAP_MARGIN` times an estimate of it.
     """
 
     variable: Tree
@@ -105,11 +108,19 @@ class Problem(Pytree):
 
 
 class Criteria(NamedTuple):
-    """How the points of one kind of problem are judged. Each function takes the problem first."""
+    """How the points of one kind of problem are judged. Each function takes the problem first.
+
+    Attributes:
+        measure: The cheap part of `certify`. It also takes what is `known` of the loss at the
+            point, and also returns None or a doubt, whose `resolve` must follow if it `matters`.
+        strip: Leaves out of a state what the others do not read.
+    """
 
     units: Callable[..., Tree]
     certify: Callable[..., Certificate]
     infeasible: Callable[..., Array]
+    measure: Callable[..., tuple] = lambda problem, *args: (problem.certify(*args[:3]), None)
+    strip: Callable[..., State] = lambda _, state: state
 
 
 @functools.singledispatch

@@ -1,25 +1,20 @@
-"""What every sweep shares: one warm-started solve, a limit on memory, and one warning."""
+"""What every sweep shares: the options of a solve, a limit on memory, and one warning."""
 
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm.problems.base import Problem
-from jadmm.selection.separation import separates
 from jadmm.solution import ConvergenceWarning, Solution, Status
-from jadmm.solving.dispatch import fulfil
-from jadmm.solving.padding import padded_problem, trimmed
-from jadmm.solving.request import make_request
-from jadmm.solving.starting import as_start, warm_start
+from jadmm.solving.padding import pad_problem
+from jadmm.solving.request import Request, make_request
+from jadmm.solving.run import fulfil
 from jadmm.state import Solver
-from jadmm.utils.checks import is_concrete
-from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Tree, where
+from jadmm.utils.pytree import Tree
 
 Build = Callable[..., Problem]
 
@@ -34,43 +29,19 @@ class Fitter(NamedTuple):
     max_iter: Any = None
     key: Array | None = None
 
-    def __call__(self, problem: Problem, init: Any) -> Solution:
+    def __call__(self, problem: Problem, init: Any, shared: Any = None) -> Solution:
         """`solve`, without its warning."""
-        options = self.solver, self.tol, self.max_iter, None, init, self.key
-        return fulfil(make_request(problem, *options))
+        return fulfil(self.request(problem, init).replace(shared=shared))
 
-    def stopped(self, problem: Problem, start: Solution) -> Solution:
-        """The start itself, for a problem that has no minimum beyond it."""
-        solution = self._replace(max_iter=0)(problem, start)
-        return solution.replace(status=jax.device_put(np.int32(Status.STALLED)))
+    def request(self, problem: Problem, init: Any) -> Request:
+        return make_request(problem, self.solver, self.tol, self.max_iter, None, init, self.key)
 
-    def advance(self, problem: Problem, start: Solution) -> tuple[Solution, Solution]:
-        """Returns the start for the next problem, and this one's solution."""
-        if separates(problem, start.x, start.intercept):
-            return start, self.stopped(problem, start)
-        solution = self(problem, start)
-        return _next_start(start, warm_start(solution), solution.status), solution
+    def pad(self, problem: Problem) -> Any:
+        """The problem as the solver gets it."""
+        return pad_problem(problem) if self.solver is None else problem
 
 
-def _next_start(old: Solution, new: Solution, status: Array) -> Solution:
-    """A failed solve must not spoil those after it."""
-    if is_concrete(status):
-        return new if np.asarray(status) <= Status.STALLED else old
-    return where(status <= Status.STALLED.value, new, old)
-
-
-def cold_start(problem: Problem) -> Solution:
-    """The default start in the form of a warm one, so that a sweep compiles one program."""
-    return trimmed(_cold_start(padded_problem(problem)), problem)
-
-
-@Program
-def _cold_start(problem: Problem) -> Solution:
-    state = problem.initial_state()
-    return as_start(problem, state.x, state.multiplier)
-
-
-def built(build: Build, *weights: Any) -> Problem:
+def build_problem(build: Build, *weights: Any) -> Problem:
     """`build(*weights)`, checked."""
     if not callable(build):
         raise TypeError(f"build must be a function of the weights, got {type(build).__name__}")
@@ -107,8 +78,3 @@ def warn_of_failures(name: str, status: Any) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
-
-
-def stacked(trees: list[Tree]) -> Tree:
-    """Joins concrete pytrees along a new first axis, on the host, where nothing compiles."""
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *trees)

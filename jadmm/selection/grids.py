@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jadmm.problems import Composite
-from jadmm.selection.fitting import Build, Fitter, built, cold_start
+from jadmm.selection.fitting import Build, Fitter, build_problem
+from jadmm.selection.sweeps import Sweep
 from jadmm.solution import ConvergenceWarning, Status
-from jadmm.solving.padding import padded_problem
 from jadmm.state import Solver
 from jadmm.utils.checks import as_size
 from jadmm.utils.programs import Program, is_eager
@@ -77,7 +77,7 @@ def is_count(weights: Any) -> bool:
 
 def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
     """The zeroing weight, and the statuses of any failures among the solves that bracket it."""
-    problem: Any = built(build, 1.0)
+    problem: Any = build_problem(build, 1.0)
     if not isinstance(problem, Composite) or not is_eager((problem, fit)):
         raise ValueError(
             "an automatic grid needs a composite problem, outside jit, vmap and grad; "
@@ -85,20 +85,20 @@ def _search(build: Build, fit: Fitter) -> tuple[float, list[Status]]:
         )
     # The weights tried are powers of SPACING, so the answer does not depend on the first guess.
     # For a lasso that guess is the answer, and one more solve confirms it.
-    guess = math.ceil(math.log(float(_steepest_slope(padded_problem(problem))) or 1.0, SPACING))
-    start, power, stride = cold_start(problem), guess, 1
+    guess = math.ceil(math.log(float(_steepest_slope(fit.pad(problem))) or 1.0, SPACING))
+    zeroed, power, stride = None, guess, 1
     low, high = -math.inf, math.inf
     ends: dict[bool, Status] = {}
     while high - low > 1:
-        problem = build(SPACING**power)
-        following, solution = fit.advance(problem, start)
-        point = solution.x, solution.intercept, solution.multiplier[: len(problem.terms)]
-        doubled: Any = build(2 * SPACING**power)
-        is_zeroed = bool(_is_zeroed(padded_problem(problem), doubled.terms, *point))
+        problem, sweep = fit.pad(build(SPACING**power)), Sweep(fit)
+        sweep.last = zeroed
+        (solution, variable), doubled = sweep(problem), build(2 * SPACING**power)
+        point = variable, solution.multiplier, solution.state.units.steps
+        is_zeroed = bool(_is_zeroed(problem, doubled.terms, *point))  # type: ignore[attr-defined]
         ends[is_zeroed] = Status(int(solution.status))
         failures: list[Status] = [status for status in ends.values() if status != Status.CONVERGED]
         if is_zeroed:
-            high, start = power, following
+            high, zeroed = power, sweep.last
         else:
             low = power
         if low > guess + REACH:
@@ -120,15 +120,12 @@ def _steepest_slope(problem: Composite) -> Array:
 
 
 @Program
-def _is_zeroed(problem: Composite, doubled: tuple, x: Any, intercept: Any, duals: tuple) -> Array:
+def _is_zeroed(problem: Composite, doubled: tuple, x: Array, duals: tuple, steps: tuple) -> Array:
     """Whether doubling the weight leaves each term as it is, at F x or at its exact copy z."""
-    state = problem.initial_state()
-    images = problem.split(problem.pack(x, intercept))
-    zeroed = jnp.asarray(True)
-    parts = problem.terms, doubled, images, duals, state.units.steps
+    zeroed, parts = jnp.asarray(True), (problem.terms, doubled, problem.split(x), duals, steps)
     for term, heavier, image, dual, step in zip(*parts, strict=False):
         same = term.penalty.value(image) == heavier.penalty.value(image)
-        if term.operator.links(problem.penalized(state.x)) is None:  # Then F x is not exact.
+        if term.operator.links(problem.penalized(x)) is None:  # Then F x is not exact.
             z = term.penalty.prox(image + step * dual, step)
             same |= term.penalty.value(z) == heavier.penalty.value(z)
         zeroed &= same

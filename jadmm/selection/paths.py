@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.default import share
+from jadmm.problems import Composite, Problem
 from jadmm.selection import fitting, sweeps
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.solution import Solution, Status
 from jadmm.solving.progress import counted
+from jadmm.solving.starting import as_start, warm_start
 from jadmm.state import Solver
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, finite, is_concrete, require
 from jadmm.utils.programs import is_eager
-from jadmm.utils.pytree import Pytree
+from jadmm.utils.pytree import Pytree, where
+from jadmm.utils.shapes import shape_of
 
 
 class Path(Pytree):
@@ -77,36 +81,56 @@ def path(
     fit = Fitter(solver, tol, max_iter, key)
     if not is_count(weights):
         weights = as_weights("weights", weights)
-    problem = fitting.built(build, 1.0 if is_count(weights) else weights[0])
-    start = fitting.cold_start(problem)
+    first = fitting.build_problem(build, 1.0 if is_count(weights) else weights[0])
     fitting.check_size(
         "the path",
-        int(weights if is_count(weights) else len(weights)) * fitting.bytes_of(start.x),
+        int(weights if is_count(weights) else len(weights)) * fitting.bytes_of(_shape_of_x(first)),
         "use fewer weights, or loop over solve(build(w), init=previous) and keep what you need",
     )
     if is_count(weights):
         weights = as_weights("weights", automatic_grid(build, weights, ratio, fit))
+        first = build(weights[0])
+    if not is_eager((first, weights, fit)):
+        return _scan(build, jnp.asarray(weights), first, fit)
+
+    if (terms := sweeps.terms_along(build, weights, first)) is None:
+        shared, problems = None, (fit.pad(build(weight)) for weight in weights)
+    else:
+        first = fit.pad(first)
+        shared = share(first, len(weights)) if solver is None else None
+        problems = (first.replace(terms=each) for each in terms)
+    sweep, steps = (
+        sweeps.Sweep(fit, shared),
+        zip(counted(weights, progress, "path"), problems, strict=True),
+    )
+    points = [_point(weight, sweep(problem).solution) for weight, problem in steps]
+    found = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *points))
+    fitting.warn_of_failures("path", found.status)
+    return found
+
+
+def _scan(build: Build, weights: Array, first: Problem, fit: Fitter) -> Path:
+    """The same warm starts in one traced loop."""
+    has_one_loss = fit.solver is None and sweeps.has_one_loss(build, weights)
+    shared = share(first, len(weights)) if has_one_loss else None
 
     def step(start: Solution, weight: Any) -> tuple[Solution, Path]:
-        start, found = fit.advance(build(weight), start)
-        fields = found.x, found.intercept, found.objective, found.status, found.iterations
-        return start, Path(weight, *fields)
+        found = fit(build(weight), start, shared)
+        has_failed = found.status > Status.STALLED.value
+        return where(has_failed, start, warm_start(found)), _point(weight, found)
 
-    if not is_eager((problem, weights, fit)):
-        fit = sweeps.with_gram(build, weights, problem, fit)
-        return loops.scan(step, start, jnp.asarray(weights))[1]
-    if (problems := sweeps.family(build, weights, problem, fit)) is not None:
-        result = Path(
-            *jax.device_put((weights, *sweeps.sweep(problems, len(weights), fit, progress)))
-        )
-    else:
-        points = []
-        for weight in counted(weights, progress, "path"):
-            start, point = step(start, weight)
-            points.append(point)
-        result = fitting.stacked(points)
-    fitting.warn_of_failures("path", result.status)
-    return result
+    state = first.initial_state()
+    return loops.scan(step, as_start(first, state.x, state.multiplier), weights)[1]
+
+
+def _point(weight: Any, found: Solution) -> Path:
+    return Path(weight, found.x, found.intercept, found.objective, found.status, found.iterations)
+
+
+def _shape_of_x(problem: Problem) -> Any:
+    if isinstance(problem, Composite):
+        return problem.like
+    return shape_of(type(problem).initial_state, problem).x
 
 
 def as_weights(name: str, weights: Any) -> Any:

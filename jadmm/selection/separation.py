@@ -13,8 +13,7 @@ from jadmm.losses.classes import Softmax
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.pointwise import Logistic, Sigmoid
 from jadmm.problems import Composite
-from jadmm.solving.padding import padded_problem
-from jadmm.utils.programs import Program, is_eager
+from jadmm.utils.programs import Program
 
 
 def may_separate(problem: Any) -> bool:
@@ -26,10 +25,8 @@ def may_separate(problem: Any) -> bool:
 
 
 def separates(problem: Any, x: Any, intercept: Any) -> bool:
-    """Whether that is known now of this point."""
-    if not may_separate(problem) or not is_eager((problem, x, intercept)):
-        return False
-    return bool(np.asarray(_separates(padded_problem(problem), x, intercept)))
+    """Whether a concrete point does."""
+    return may_separate(problem) and bool(np.asarray(_separates(problem, x, intercept)))
 
 
 @Program

@@ -2,23 +2,28 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jadmm.default import share
+from jadmm.default.working_set.sharing import downdate
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.pointwise import Pointwise
 from jadmm.losses.survival import Cox
-from jadmm.selection import fitting, lanes
+from jadmm.selection import fitting, sweeps
 from jadmm.selection.fitting import Build, Fitter
-from jadmm.selection.folds import Fold, linear_loss, make_folds
+from jadmm.selection.folds import Fold, linear_loss, make_folds, restricted
 from jadmm.selection.grids import automatic_grid, is_count
 from jadmm.selection.paths import as_weights
 from jadmm.selection.separation import may_separate
 from jadmm.solution import Solution, Status
 from jadmm.solving.entry import portable
+from jadmm.solving.padding import trim
+from jadmm.solving.progress import counted
+from jadmm.solving.starting import warm_start
 from jadmm.state import Solver
 from jadmm.utils.checks import one_of
 from jadmm.utils.padding import lengthened, rung
@@ -119,8 +124,7 @@ def cross_validate(
             one standard error of the best.
         refit: Whether to solve on all rows at the chosen weights.
         ratio: As for `path`.
-        max_bytes: The memory for fits that run side by side, as estimated from shapes. With 0
-            they run one at a time, as they do if `build` cannot be traced in its weights.
+        max_bytes: Fits run one at a time, and so keep within any limit that one of them does.
         solver: As for `solve`, and so are `tol`, `max_iter` and `key`.
         progress: Whether to show a progress bar.
 
@@ -131,7 +135,7 @@ def cross_validate(
     >>> loss = losses.least_squares([[1.0], [2.0], [3.0], [4.0]], [1.0, 2.0, 3.0, 4.0])
     >>> def lasso(w):
     ...     return composite(loss, penalties.l1(w))
-    >>> cross_validate(lasso, [1.0, 0.5], folds=2, max_bytes=0).weights
+    >>> cross_validate(lasso, [1.0, 0.5], folds=2).weights
     (0.5,)
     """
     one_of("rule", rule, *RULES)
@@ -139,7 +143,7 @@ def cross_validate(
         raise ValueError(f"max_bytes must be at least 0, got {max_bytes!r}")
     fit = Fitter(solver, tol, max_iter, key)
     axes, parts = plan([build], grids or (30,), folds, ratio, fit)
-    scores, status, separated = evaluate(build, axes, parts, fit, score, max_bytes, progress)
+    scores, status, separated = evaluate(build, axes, parts, fit, score, progress)
     result = CrossValidation(axes, scores, status, None, rule, bool(maximize))
     status = bearing(status, separated, result)
     if refit:
@@ -162,7 +166,7 @@ def plan(
     if not is_eager((given, fit)):
         raise TypeError(TRACED)
     for end in (np.min, np.max):  # Under `vmap` a weight out of range would not raise.
-        problem = fitting.built(builds[0], *(1.0 if is_count(g) else end(g) for g in given))
+        problem = fitting.build_problem(builds[0], *(1.0 if is_count(g) else end(g) for g in given))
     if not is_eager(problem):
         raise TypeError(TRACED)
     parts = make_folds(folds, linear_loss(problem), folds_name)
@@ -184,7 +188,6 @@ def evaluate(
     folds: Sequence[Fold],
     fit: Fitter,
     score: Any = None,
-    max_bytes: float = 0,
     progress: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each fit's score, NaN if it failed outright; its status; and whether it separates classes."""
@@ -192,13 +195,42 @@ def evaluate(
     scores, status = np.full(shape, np.nan), np.zeros(shape, np.int32)
     problem, separated = build(*(grid[0] for grid in grids)), np.zeros(shape, bool)
     scorer = _scorer(loss := linear_loss(problem), score)
-    for index, predicted, code in lanes.predictions(build, grids, folds, fit, max_bytes, progress):
+    for index, predicted, code in _fit_all(build, grids, folds, fit, progress):
         status[index] = code
         if code <= Status.STALLED:
             scores[index] = scorer(predicted, folds[index[-1]])
             if code != Status.CONVERGED and may_separate(problem):
                 separated[index] = _is_separated(loss, predicted, folds[index[-1]])
     return scores, status, separated
+
+
+def _fit_all(
+    build: Build, grids: Sequence[np.ndarray], folds: Sequence[Fold], fit: Fitter, progress: bool
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, Any]]:
+    """Each fit's index into the grids and the folds, its predictions and its status."""
+    order = np.argsort(-grids[0], kind="stable")
+    for places in counted(list(np.ndindex(*map(len, grids[1:]))), progress, "paths"):
+        others = [grid[place] for grid, place in zip(grids[1:], places, strict=True)]
+        along: Any = lambda weight, others=others: build(weight, *others)  # noqa: E731
+        first = along(grids[0][order[0]])
+        rows, terms = len(linear_loss(first).y), sweeps.terms_along(along, grids[0][order], first)
+        whole = fit.pad(first)
+        gram = share(whole, len(order) * len(folds)) if terms and fit.solver is None else None
+        for part, fold in enumerate(folds):
+            counts = fold.counts(rows).astype(np.int32)
+            own = fit.pad(restricted(first, counts))
+            sweep = sweeps.Sweep(fit, gram and downdate(own.loss, whole.loss.weight, gram))
+            for k, i in enumerate(order):
+                if terms is None:
+                    own = fit.pad(restricted(along(grids[0][i]), counts))
+                solution, variable = sweep(own if terms is None else own.replace(terms=terms[k]))
+                predicted = np.asarray(_predict(linear_loss(own).design, variable))[:rows]
+                yield (i, *places, part), predicted, np.asarray(solution.status)
+
+
+@Program
+def _predict(design: Any, variable: Array) -> Array:
+    return design.apply(variable)
 
 
 def _is_separated(loss: LinearModel, predicted: np.ndarray, fold: Fold) -> bool:
@@ -218,11 +250,11 @@ def bearing(status: np.ndarray, separated: np.ndarray, result: CrossValidation) 
 
 def refitted(build: Build, grid: np.ndarray, weights: Sequence[float], fit: Fitter) -> Solution:
     """The solution on all rows. A nonconvex one is reached as in the folds, down the first grid."""
-    problem = build(*weights)
-    start = fitting.cold_start(problem)
+    problem, sweep = build(*weights), sweeps.Sweep(fit)
     if not problem.convex:
         for weight in np.sort(grid[grid > weights[0]])[::-1]:
-            start, _ = fit.advance(build(weight, *weights[1:]), start)
+            sweep(fit.pad(build(weight, *weights[1:])))
+    start = sweep.last and warm_start(trim(sweep.last, problem))
     return portable(fit(problem, start))
 
 

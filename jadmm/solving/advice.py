@@ -4,8 +4,7 @@ import numpy as np
 
 from jadmm.problems import Composite
 from jadmm.solution import Solution, Status
-from jadmm.solving.request import Request, default_tolerance
-from jadmm.solving.widening import can_widen
+from jadmm.solving.request import Request, default_tolerance, has_functions
 
 ADVICE = {
     Status.DIVERGED: "Check that the objective is bounded below.",
@@ -36,9 +35,11 @@ def advice(status: Status, request: Request, solution: Solution) -> str:
         remedies.append(f"accept this point with tol={1.1 * error:.1e}")
     if is_named:
         remedies.append("name no solver")
-    is_narrow = problem.dtype == np.float32 and (is_near or not can_widen(request))
-    if status == Status.STALLED and is_narrow:
-        remedies.append('use float64, after jax.config.update("jax_enable_x64", True)')
+    if status == Status.STALLED and problem.dtype == np.float32:
+        if not (request.widens or request.may_widen() or has_functions(problem)):
+            remedies.append('pass precision="float64"')
+        elif is_near or has_functions(problem):
+            remedies.append('use float64, after jax.config.update("jax_enable_x64", True)')
     if status == Status.STALLED and not is_near and not is_named:
         remedies.append("bring the data's columns to like scales")
         if isinstance(problem, Composite) and not all(t.penalty.constraint for t in problem.terms):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.default.newton.successive import convexified
+from jadmm.default.outer import convexify
 from jadmm.losses import squared_distance
 from jadmm.operators.intercept import Leading
 from jadmm.optimality import duality
@@ -14,8 +14,8 @@ from jadmm.penalties.base import Term
 from jadmm.problems import Composite, Problem
 from jadmm.problems.base import Packed
 from jadmm.solution import Solution
-from jadmm.solving.dispatch import fulfil
 from jadmm.solving.request import make_request
+from jadmm.solving.run import fulfil
 from jadmm.state import State
 from jadmm.utils.checks import finite, require
 from jadmm.utils.programs import Program
@@ -93,7 +93,7 @@ def _measure(problem: Problem, variable: Any, multiplier: Any) -> Optimality:
 
 def _best_multipliers(problem: Composite, state: State) -> tuple[Array, ...]:
     """Those of a proximal gradient step from x, which at a solution are the solution's own."""
-    terms, slopes = convexified(problem, state.z)
+    terms, slopes = convexify(problem, state.z)
     if problem.loss.has_intercept:
         terms = tuple(Term(term.penalty, Leading(term.operator)) for term in terms)
     curvature, gradient = state.units.curvature, problem.smooth(state.x)[1] - problem.pull(slopes)

@@ -5,21 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm import driver
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.solving import dispatch, running
+from jadmm.solving import run
 from jadmm.solving.advice import advice
 from jadmm.solving.request import Request, make_request
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
 from jadmm.utils.checks import as_size, is_concrete
-from jadmm.utils.programs import Effort, Program
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree
 from jadmm.utils.sharding import unplaced
 
@@ -36,6 +35,7 @@ def solve(
     key: Array | None = None,
     progress: bool = False,
     stop: Rule | None = None,
+    precision: str | None = None,
 ) -> Solution:
     """Solves a problem. It compiles once for each structure, and composes with `jit` and `vmap`.
 
@@ -54,6 +54,8 @@ def solve(
         key: A random key, for stochastic solvers.
         progress: Whether to show a progress bar with the residuals; it needs tqdm.
         stop: One of the papers' rules from `jadmm.stopping`, which may end the run sooner.
+        precision: "float64" computes in that, whatever JAX's mode and under any transformation.
+            The solution, its derivatives and the default `tol` follow the problem's dtype.
 
     Returns:
         A `Solution`. An eager call that does not converge also gives a `ConvergenceWarning`.
@@ -63,8 +65,8 @@ def solve(
     >>> print(solution.x, solution.converged)
     [2. 0.] True
     """
-    request = make_request(problem, solver, tol, max_iter, stop, init, key)
-    solution = dispatch.fulfil(request, bool(progress))
+    request = make_request(problem, solver, tol, max_iter, stop, init, key, precision)
+    solution = run.fulfil(request, bool(progress))
     return _warn(portable(solution), request) if is_concrete(solution.status) else solution
 
 
@@ -106,7 +108,7 @@ def trace(
         raise ValueError(f"steps must be a multiple of every, got {steps} and {every}")
     request = make_request(problem, solver, tol, steps, None, init, key)
     options = {"records": steps // every, "every": every, "record": record}
-    return portable(_trace(request, effort=Effort(), **options))
+    return portable(_trace(request, optimize=True, **options))
 
 
 def portable(solution: Solution) -> Solution:
@@ -130,31 +132,25 @@ def _warn(solution: Solution, request: Request) -> Solution:
 
 @Program
 def _trace(request: Request, *, records: int, every: int, record: Any) -> Solution:
-    with loops.varying_like(request):
-        return _unroll(loops.varying(request), records, every, record)
+    request = loops.varying(request)
+    problem, (solver, limits, start, signature) = request.problem, run.begin(request, validate=True)
 
-
-def _unroll(request: Request, records: int, every: int, record: Any) -> Solution:
-    problem, (solver, limits) = request.problem, request.resolved()
-    start, solver = running.start(request, validate=True), solver.bind(problem)
-
-    def stretch(state: State, _: None) -> tuple[State, History]:
-        state = loops.fori_loop(0, every, lambda _, state: solver.step(problem, state), state)
-        found = driver.certify(problem, solver, state)
+    def observe(state: State) -> History:
+        answer = solver.answer(problem, state)
+        found = problem.certify(answer, solver.is_exact(problem))
         residuals = jax.lax.stop_gradient((found.primal_residual, found.dual_residual))
-        recorded = None if record is None else record(solver.answer(problem, state))
-        iterations = state.count - start.state.count
-        return state, History(iterations, found.objective, *residuals, state.beta, recorded)
+        iterations, recorded = (
+            state.count - start.state.count,
+            None if record is None else record(answer),
+        )
+        return History(iterations, found.objective, *residuals, state.beta, recorded)
 
-    entry = jax.tree.leaves(jax.eval_shape(stretch, start.state, None)[1])
+    entry = jax.tree.leaves(jax.eval_shape(observe, start.state))
     size = records * sum(leaf.size * leaf.dtype.itemsize for leaf in entry)
     if size > HISTORY_LIMIT:
         raise ValueError(
             f"the history would take {size / 2**30:.0f} GiB, past the limit of "
             f"{HISTORY_LIMIT // 2**30}; raise `every`, record less, or use `solve`"
         )
-    state, history = loops.scan(stretch, start.state, length=records)
-    end = start.replace(state=state, iterations=limits.max_iter, progress_at=limits.max_iter)
-    run = driver.check(problem, solver, limits, end)
-    run = run.replace(status=jnp.where(start.status == driver.RUNNING, run.status, start.status))
-    return running.conclude(request, run).replace(history=history)
+    end, history = driver.unroll(problem, solver, limits, start, (records, every), observe)
+    return run.conclude(problem, solver, end, signature).solution.replace(history=history)

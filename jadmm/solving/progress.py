@@ -47,7 +47,7 @@ def watching(show: bool) -> Iterator[Callable[[Run], None]]:
         yield lambda run: None
         return
     with _open() as bar:
-        yield lambda run: _show(bar, run.iterations, *_residuals(run))
+        yield lambda run: _show(bar, run.pause.iterations, *_residuals(run))
 
 
 def _residuals(run: Run) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ def report(run: Run) -> None:
     running = run.status == RUNNING
     residuals = jnp.nan_to_num(jnp.stack(_residuals(run)), nan=0, posinf=0)
     counts = jnp.stack([~running, jnp.ones_like(running)]).astype(jnp.int32)
-    jax.debug.callback(_SHARED.update, *_over_lanes(run.iterations, residuals, counts))
+    jax.debug.callback(_SHARED.update, *_over_lanes(run.pause.iterations, residuals, counts))
 
 
 @jax.custom_batching.custom_vmap

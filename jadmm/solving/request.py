@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm.default import default_for
 from jadmm.driver import Limits
 from jadmm.problems.base import Packed, Problem
 from jadmm.solution import Solution
-from jadmm.solving.starting import signature
 from jadmm.state import Solver
 from jadmm.stopping import Rule
-from jadmm.utils.checks import at_least, check_small, finite, is_concrete, require
-from jadmm.utils.pytree import Pytree, cast
+from jadmm.utils import checks
+from jadmm.utils.checks import at_least, check_small, finite, is_concrete, one_of, require
+from jadmm.utils.closure import Closure
+from jadmm.utils.pytree import Pytree, cast, static
 
 
 class Request(Pytree):
     """The arguments of a solve, converted. None stands for a default.
 
     Attributes:
-        signed: The padded form of a problem that is solved without padding.
+        shared: What the default solver has prepared for this loss, if a sweep has that already.
+        is_continued: Whether it goes on from a state that this run's own steps made on this loss.
     """
 
     problem: Problem
@@ -32,21 +33,49 @@ class Request(Pytree):
     stop: Rule | None
     init: Packed | Solution | None
     key: Array | None
-    signed: Problem | None = None
+    shared: Any = None
+    precision: str | None = static(default=None)
+    is_continued: bool = static(default=False)
 
-    def signature(self) -> Array:
-        """The solution's, which is the same whether the solve is eager or traced."""
-        return signature(self.signed or self.problem, self.resolved()[0])
+    @property
+    def is_lenient(self) -> bool:
+        """Whether a small duality gap may stand in for `tol`."""
+        return self.tol is None and self.solver is None and self.problem.has_long_tail
 
-    def resolved(self) -> tuple[Solver, Limits]:
-        """The solver and the limits, with defaults filled in."""
-        dtype = self.problem.dtype
-        tol = default_tolerance(dtype) if self.tol is None else self.tol
-        solver = cast(default_for(self.problem, tol) if self.solver is None else self.solver, dtype)
+    @property
+    def widens(self) -> bool:
+        """Whether float32 data is to be solved in float64."""
+        return self.precision == "float64" and self.problem.dtype == np.float32
+
+    def may_widen(self) -> bool:
+        """Whether it may go on in float64 unasked. A named solver keeps its own iterates."""
+        if self.problem.dtype != np.float32 or jax.default_backend() not in ("cpu", "gpu"):
+            return False
+        is_plain = self.solver is None and self.stop is None
+        is_plain &= self.tol is None or bool(np.asarray(self.tol) > 0)
+        return is_plain and not has_functions(self.problem)
+
+    def tolerance(self) -> Any:
+        return default_tolerance(self.problem.dtype) if self.tol is None else self.tol
+
+    def limits(self, solver: Solver, is_impatient: Array) -> Limits:
         steps = solver.budget(self.problem).max_iter if self.max_iter is None else self.max_iter
-        is_lenient = self.tol is None and self.solver is None and self.problem.has_long_tail
-        limits = jnp.asarray(tol, dtype), jnp.asarray(steps, jnp.int32), self.stop, is_lenient
-        return solver, Limits(*limits)
+        tol, steps = (
+            jnp.asarray(self.tolerance(), self.problem.dtype),
+            jnp.asarray(steps, jnp.int32),
+        )
+        return Limits(tol, steps, self.stop, is_impatient, self.is_lenient)
+
+    def is_valid(self) -> bool:
+        """Whether concrete numbers, which were traced when it was made, are in range."""
+        limits = self.tol, self.max_iter
+        is_allowed = all(limit is None or np.asarray(limit) >= 0 for limit in limits)
+        return is_allowed and checks.meets_requirements((self.problem, self.solver, self.stop))
+
+
+def has_functions(problem: Problem) -> bool:
+    """A user's function keeps the precision that it was traced in."""
+    return any(isinstance(node, Closure) for node in checks.nodes(problem))
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -55,7 +84,14 @@ def default_tolerance(dtype: Any) -> float:
 
 
 def make_request(
-    problem: Problem, solver: Any, tol: Any, max_iter: Any, stop: Any, init: Any, key: Any
+    problem: Problem,
+    solver: Any,
+    tol: Any,
+    max_iter: Any,
+    stop: Any,
+    init: Any,
+    key: Any,
+    precision: Any = None,
 ) -> Request:
     """Raises on concrete arguments that are out of range or do not fit the problem."""
     if not isinstance(problem, Problem):
@@ -81,4 +117,11 @@ def make_request(
     if solver is not None:
         check_small(solver)
     solver, tol, stop = cast((solver, tol, stop), problem.dtype)
-    return Request(problem, solver, tol, max_iter, stop, init, key)
+    one_of("precision", precision, None, "float64")
+    request = Request(problem, solver, tol, max_iter, stop, init, key, precision=precision)
+    if request.widens and has_functions(problem):
+        raise ValueError(
+            'precision="float64" cannot widen a function that was traced in float32; build the '
+            "problem from float64 arrays, under jax.enable_x64"
+        )
+    return request

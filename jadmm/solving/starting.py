@@ -1,6 +1,5 @@
 """Turns `init` into a state: a cold start, a warm start, or an exact resumption."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 
 from jadmm.problems.base import Packed, Problem
 from jadmm.solution import Solution
+from jadmm.solving.request import Request
 from jadmm.state import Solver, State
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, epsilon, is_floating, same_layout, where
@@ -17,28 +17,28 @@ SAMPLES = 64
 SAME = 1e-11  # Centred data rounds differently from one version or machine to another.
 
 
-def signature(problem: Problem, solver: Solver) -> Array:
+def signature(request: Request) -> Array:
     """Up to `SAMPLES` entries of each array of the problem and the solver, at negligible cost."""
+    problem, solver = request.problem, request.solver
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves((problem, solver)) if is_floating(leaf)]
     samples = [leaf[:: leaf.size // SAMPLES + 1].astype(problem.dtype) for leaf in leaves]
     return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(0, problem.dtype), *samples]))
 
 
 def starting_state(
-    problem: Problem, solver: Solver, init: Any, key: Array | None, sign: Callable[[], Array]
+    problem: Problem, solver: Solver, init: Any, key: Array | None, current: Array
 ) -> State:
     """The state to run from. `init` is None, a `Packed` point or an earlier `Solution`.
 
     An earlier solution of this very problem by this very solver resumes from its whole state.
     Any other gives its point and multipliers, since its factors and histories may be stale.
-    `sign` gives the signature.
+    `current` is the signature.
     """
     if not isinstance(init, Solution):
         return solver.init(problem, init, key)
     state = solver.init(problem, Packed(problem.pack(init.x, init.intercept)), key)
     if same_layout(state.multiplier, init.multiplier):
         state = solver.with_point(problem, state, state.x, state.z, init.multiplier)
-    current = sign()
     if not same_layout((state, current), (init.state, init.signature)):
         return state
     is_same = (current == init.signature) | (abs(current - init.signature) < SAME * abs(current))

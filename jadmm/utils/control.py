@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jadmm.utils import loops
+from jadmm.utils import compat, loops
 from jadmm.utils.pytree import where, zeros_from
 
 T = TypeVar("T")
@@ -26,25 +27,51 @@ def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Arra
 
 
 @jax.custom_batching.custom_vmap
-def _own_lane(flag: Array) -> Array:
+def least_lane(value: Array) -> Array:
+    """The least of a scalar over the lanes of the enclosing `vmap`s; the result is unbatched."""
+    return value
+
+
+@least_lane.def_vmap
+def _least_lane_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return least_lane(jnp.min(value, axis=0, initial=jnp.iinfo(value.dtype).max)), False
+
+
+@jax.custom_batching.custom_vmap
+def own_lane(flag: Array) -> Array:
     """`flag`, given that `any_lane(flag)` holds: outside `vmap` a constant, which XLA folds."""
     return jnp.ones_like(flag)
 
 
-@_own_lane.def_vmap
+@own_lane.def_vmap
 def _own_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
 
 
-def when(flag: Array, update: Callable[[T], T], value: T) -> T:
+def fetch(value: Array) -> Any:
+    """The value as NumPy has it, so that Python can branch on it; or itself, if it is traced."""
+    return value if compat.is_tracer(value) else np.asarray(value)
+
+
+def repeat(goes_on: Callable[[T], Any], update: Callable[[T], T], value: T) -> T:
+    """Updates while any lane goes on; in Python, if the flags come from `fetch` as concrete."""
+    if isinstance(goes_on(value), Array):
+        return loops.while_loop(lambda value: any_lane(goes_on(value)), update, value)
+    while goes_on(value):
+        value = update(value)
+    return value
+
+
+def when(flag: Any, update: Callable[[T], T], value: T) -> T:
     """Returns `update(value)` if `flag`, else `value`.
 
     Under `vmap` a plain `cond` runs both branches every time. This runs `update` only on the
-    steps where some lane asks for it.
+    steps where some lane asks for it. On a flag of NumPy's it is Python's `if`.
     """
-    flag = jnp.asarray(flag)
+    if not isinstance(flag, Array):
+        return update(value) if flag else value
     return loops.cond(
-        any_lane(flag), lambda: where(_own_lane(flag), update(value), value), lambda: value
+        any_lane(flag), lambda: where(own_lane(flag), update(value), value), lambda: value
     )
 
 

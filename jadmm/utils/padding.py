@@ -1,11 +1,6 @@
-"""Lengthens arrays to a short ladder of sizes, so that many shapes of data share one program.
-
-On a CPU an array that jadmm copied from the host is the leading part of its padded form, which
-then takes neither time nor memory. Any other is padded once, for as long as it lives.
-"""
+"""Lengthens small arrays to a short ladder of sizes, so that many shapes share one program."""
 
 import math
-import weakref
 from typing import Any
 
 import jax
@@ -17,16 +12,13 @@ from jadmm.utils import compat
 
 FREE_ENTRIES = 2**14  # So much padding takes microseconds, whatever its share.
 SHARE = 32  # Otherwise it adds at most one part in this many.
-MOST_ENTRIES = 2**25  # A larger array is not padded, since that could take a copy of it.
 HOST = "cpu"  # The platform whose arrays NumPy can read in place.
 ALIGNMENT = 64  # Bytes. XLA's CPU client uses such a host buffer in place.
-
-_PADDED: dict[int, dict[tuple, Array]] = {}
 
 
 def rung(length: int, width: int = 1) -> int:
     """The length to pad to, for rows of `width` entries. Padding twice changes nothing."""
-    if not 0 < length * width <= MOST_ENTRIES:
+    if not length * width:
         return length
     base = 1 << max((length - 1).bit_length() - 1, 0)  # The same throughout an octave.
     most = max(base / SHARE, min(FREE_ENTRIES / width, max(base / 2, 16)), 1)
@@ -60,47 +52,29 @@ def _filled(values: Any, length: int, dtype: Any, fill: Any) -> np.ndarray:
     return buffer
 
 
-def _remember(array: Array, padded: Array, fill: Any) -> None:
-    if id(array) not in _PADDED:
-        weakref.finalize(array, _PADDED.pop, id(array))
-    _PADDED.setdefault(id(array), {})[len(padded), fill] = padded
-
-
 def device_copy(values: np.ndarray, dtype: Any) -> Array:
     """A copy on the default device, which no later change to `values` can reach."""
     if values.size <= FREE_ENTRIES or jax.default_backend() != HOST:
         return jax.device_put(np.array(values, dtype, order="C"))
-    length = rung(*values.shape) if values.ndim == 2 else len(values)
-    return leading(jax.device_put(_filled(values, length, dtype, 0)), len(values), is_zero=True)
+    return jax.device_put(_filled(values, len(values), dtype, 0))
 
 
-def leading(padded: Array, length: int, *, is_zero: bool = False) -> Array:
-    """The first rows. If the others are zero, `lengthened` gives `padded` back."""
+def leading(padded: Array, length: int) -> Array:
+    """The first rows."""
     if len(padded) == length:
         return padded
-    if not on_host(padded):
-        return padded[:length]
-    array = _placed(np.asarray(padded)[:length], padded)
-    if is_zero and on_host(array):
-        _remember(array, padded, 0)
-    return array
+    return _placed(np.asarray(padded)[:length], padded) if on_host(padded) else padded[:length]
 
 
 def lengthened(array: Any, length: int, fill: Any = 0) -> Array:
     """The array with more rows: of `fill`, or copies of the last if that is None."""
     if len(array) == length:
         return array
-    if (found := _PADDED.get(id(array), {}).get((length, fill))) is not None:
-        return found
     if on_host(array):
-        padded = _placed(_filled(np.asarray(array), length, array.dtype, fill), array)
-    else:
-        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
-        options: Any = {"mode": "edge"} if fill is None else {"constant_values": fill}
-        padded = jnp.pad(array, widths, **options)
-    if isinstance(array, Array) and not compat.is_tracer(padded):
-        _remember(array, padded, fill)
-    return padded
+        return _placed(_filled(np.asarray(array), length, array.dtype, fill), array)
+    widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    options: Any = {"mode": "edge"} if fill is None else {"constant_values": fill}
+    return jnp.pad(array, widths, **options)
 
 
 def _placed(values: np.ndarray, like: Any) -> Array:

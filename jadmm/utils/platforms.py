@@ -1,6 +1,7 @@
 """Chooses between the form of a computation that suits a CPU and the one for an accelerator."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from jadmm.utils import loops
 T = TypeVar("T")
 
 _is_forced = False
+_IS_CPU = contextvars.ContextVar("is_cpu", default=False)
 
 
 @contextlib.contextmanager
@@ -26,12 +28,22 @@ def accelerator_forms() -> Iterator[None]:
         jax.clear_caches()
 
 
+@contextlib.contextmanager
+def known_cpu(is_known: bool) -> Iterator[None]:
+    """If a program is known to be for a CPU, this spares it the tracing of the other forms."""
+    token = _IS_CPU.set(is_known or _IS_CPU.get())
+    try:
+        yield
+    finally:
+        _IS_CPU.reset(token)
+
+
 def by_platform(*operands: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """`jax.lax.platform_dependent`, which `accelerator_forms` can overrule."""
     with loops.varying_like(operands):
         operands = loops.varying(operands)
-        if _is_forced:
-            return loops.varying(accelerator(*operands))
+        if _is_forced or _IS_CPU.get():
+            return loops.varying((accelerator if _is_forced else cpu)(*operands))
         return jax.lax.platform_dependent(
             *operands,
             cpu=lambda *a: loops.varying(cpu(*a)),

@@ -20,6 +20,7 @@ Tree = Any
 Shape = tuple[int, ...]
 Requirement = tuple[Any, str]
 T = TypeVar("T")
+_FIELDS: dict[type, list[str]] = {}
 _COMPLEX = np.dtype(np.complex64), np.dtype(np.complex128)
 
 
@@ -65,7 +66,8 @@ class Pytree:
 
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with the named fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        fields = {name: getattr(self, name) for name in _FIELDS[type(self)]}
+        return type(self)(**(fields | changes))  # `dataclasses.replace` takes thrice as long.
 
     def requirements(self) -> list[Requirement]:
         """Lists (condition, message) pairs on this node's own numbers.
@@ -80,6 +82,7 @@ def _register(cls: Any) -> None:
     """Stands in for `register_dataclass`, whose structures compare equal across classes with like
     fields: in JAX 0.10 that lets `jit` run one class's program, say SCAD's, for another."""
     fields = dataclasses.fields(cls)
+    _FIELDS[cls] = [field.name for field in fields if field.init]
     data = [field.name for field in fields if not field.metadata.get("static")]
     meta = [field.name for field in fields if field.metadata.get("static")]
     keys = [jax.tree_util.GetAttrKey(name) for name in data]

@@ -73,6 +73,11 @@ def unplaced(array: Any) -> Any:
     return array if _is_explicit(sharding.mesh) else jax.device_put(np.asarray(array))
 
 
+def may_be_sharded(array: Any) -> bool:
+    """Whether the array's type, or `jax.set_mesh`, names a mesh of several devices."""
+    return max(jax.typeof(array).sharding.mesh.size, jax.sharding.get_abstract_mesh().size) > 1
+
+
 def is_distributed(value: Any) -> bool:
     """Whether this is a concrete array of which no one device holds all."""
     return isinstance(value, Array) and not is_tracer(value) and not value.is_fully_replicated

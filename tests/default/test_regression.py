@@ -88,7 +88,7 @@ def test_cross_validation_scores_are_those_of_scikit_learns_fits():
 @pytest.mark.parametrize("seed", range(3))
 def test_tall_data_keeps_its_accuracy_through_the_gram_matrix(seed):
     tall, y = data(6000, 40, seed, correlation=1 - 1e-7)
-    x = np.asarray(solve(lasso(1e-5, tall, y), tol=1e-8).x)
+    x = np.asarray(solve(lasso(1e-5, tall, y), steps=100, tol=1e-8).x)
     pull = -oracles.least_squares_gradient(tall, y, x) / 1e-5
     assert abs(pull).max() < 1 + 1e-4
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)

@@ -1,5 +1,6 @@
 """What each release stored still opens, and goes on as it would have."""
 
+import io
 import pickle
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jadmm
-from jadmm import penalties
+from jadmm import _legacy, penalties
 from jadmm.utils.pytree import same_layout
 from tests.contract.test_contract import fused
 from tests.hard_cases import ALGORITHMS, DEFAULTS, X, Y
@@ -101,6 +102,25 @@ def test_an_optimiser_state_gives_the_next_update(name, stored, expected):
 @each("estimator")
 def test_an_estimator_predicts_as_it_did(name, stored, expected):
     assert_allclose(pickle.loads(stored).predict(X), expected)
+
+
+def test_every_stored_class_of_the_default_goes_through_a_migration():
+    """So that no pickle holds `default` to a name or to a field."""
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module.removeprefix("jadmm."), name))
+            return super().find_class(module, name)
+
+    for archive in ARCHIVES.values():
+        for stored, _ in archive.values():
+            Recorder(io.BytesIO(stored)).load()
+    named = {(module, name) for module, name in named if module.startswith("default.")}
+    assert len(named) >= 29
+    assert [pair for pair in named if pair[1] not in _legacy._CLASSES.get(pair[0], ())] == []
+    released = (module for module in _legacy._CLASSES if module.startswith("default."))
+    assert not any(hasattr(sys.modules[f"jadmm.{module}"], "__file__") for module in released)
 
 
 def test_a_fresh_process_needs_no_import_to_load():

@@ -13,8 +13,7 @@ import jadmm
 from experiments.context import Context
 from experiments.studies import xiu2019_selection
 from jadmm import losses, operators, penalties, plotting
-from jadmm.selection import folds, lanes, validation
-from jadmm.selection.fitting import Fitter
+from jadmm.selection import folds, validation
 from tests import oracles
 from tests.marks import full
 
@@ -110,13 +109,10 @@ def test_scores_and_choice_are_those_of_lasso_cv(splitter):
     assert plotting.plot_cross_validation(found).lines[-1].get_xdata()[0] == expected.alpha_
 
 
-def test_two_weights_in_chunks_with_any_score():
+def test_two_weights_with_any_score():
     options = {"folds": np.arange(40) % 3, "score": r2_score, "maximize": True, **TIGHT}
     grids = GRID[1:4], [0.0, 0.3, 0.03]
-    room = 5 * lanes.lane_bytes(fused(1.0), Fitter(SOLVER))  # Nine lanes: two chunks of five.
-    found = jadmm.cross_validate(fused, *grids, max_bytes=room, **options)
-    single = jadmm.cross_validate(fused, *grids, max_bytes=0, **options)
-    np.testing.assert_allclose(found.scores, single.scores, atol=1e-8)
+    found = jadmm.cross_validate(fused, *grids, **options)
 
     test = np.arange(40) % 3 == 2
     lasso = Lasso(GRID[2], tol=1e-14).fit(X[~test], Y[~test])

@@ -59,21 +59,32 @@ def test_a_nonsmooth_loss_has_a_multiplier_for_each_row_and_resumes_from_it():
     assert jadmm.solve(problem, init=found).iterations == 0
 
 
-def test_a_few_lanes_share_the_programs_of_a_plain_solve():
-    def fit(weight):
-        return jadmm.solve(lasso(weight=weight))
+def compiled_by(job):
+    """The names of the programs that a job adds."""
+    before = set(programs._ENTRIES)
+    job()
+    return {key[0].__name__ for key in set(programs._ENTRIES) - before}
 
-    def solving():
-        return {key for key in programs._ENTRIES if key[0].__module__.startswith("jadmm.solving")}
 
-    weights = np.array([0.1, 0.3, -1.0])
-    expected = [fit(w).x for w in weights[:2]]
-    before = solving()
-    assert_allclose(jax.vmap(fit)(weights[:2]).x, expected, atol=1e-12)
-    assert solving() <= before
-    mixed = jax.vmap(fit)(weights)
-    assert mixed.status.tolist() == [jadmm.Status.CONVERGED] * 2 + [jadmm.Status.INVALID_INPUT]
-    assert_allclose(mixed.x[:2], expected, atol=1e-5)
+def test_solvers_share_a_problems_certificate():
+    jadmm.solve(lasso(X[:, :7]), jadmm.admm())
+    assert compiled_by(lambda: jadmm.solve(lasso(X[:, :7]), jadmm.ladmm())) <= {
+        "_begin",
+        "_take_steps",
+        "_answer",
+    }
+
+
+def test_paths_and_folds_take_the_programs_of_a_single_solve():
+    loss = losses.least_squares(*oracles.base(n=48, p=400))
+
+    def build(weight):
+        return jadmm.composite(loss, penalties.l1(weight))
+
+    assert "_take_steps" in compiled_by(lambda: jadmm.solve(build(0.3)))
+    assert compiled_by(lambda: jadmm.path(build, [0.5, 0.4, 0.3])) == set()
+    added = compiled_by(lambda: jadmm.cross_validate(build, 4, folds=2, ratio=0.3))
+    assert not added & {"_begin", "_take_steps", "_measure", "_judge"}
 
 
 def test_old_programs_are_freed_and_the_users_are_not(monkeypatch):

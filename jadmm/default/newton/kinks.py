@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.default.newton.successive import Tilted
+from jadmm.default.outer import Tilted
 from jadmm.losses.linear import SampleLosses
 from jadmm.losses.pointwise import EpsilonInsensitive, Hinge, Quantile
 from jadmm.penalties.algebra import Shifted

@@ -1,0 +1,1 @@
+"""Splitting methods: ADMM on blocks and on copies, Chambolle and Pock's, and one proximal map."""

@@ -1,0 +1,74 @@
+"""What the solvers of the small problem share: its form, and when to stop."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm.default import settings
+from jadmm.default.working_set.terms import Terms
+from jadmm.utils.pytree import Pytree
+
+
+class Point(NamedTuple):
+    """x, and the smooth part's gradient there."""
+
+    x: Array
+    gradient: Array
+
+
+class Model(Pytree):
+    """A quadratic and the terms.
+
+    Attributes:
+        hessian: A `Matrix`, or the `Gram` that stands for one.
+        metric: A diagonal near the Hessian's, of the kind that `Terms.prox` takes.
+        curvature: The diagonal D by which a residual r is measured, as ‖r/√D‖.
+        rounds: The most runs of gradient steps with Newton steps between them; None for none.
+    """
+
+    hessian: Any
+    metric: Array
+    curvature: Array
+    terms: Terms
+    rounds: Array | None = None
+
+
+class Residuals(NamedTuple):
+    """The first, the last and the least residual of a run of steps, and their number."""
+
+    first: Array
+    residual: Array
+    least: Array
+    steps: Array
+
+    def update(self, residual: Array) -> "Residuals":
+        first = jnp.where(self.first == jnp.inf, residual, self.first)
+        return Residuals(first, residual, jnp.minimum(self.least, residual), self.steps + 1)
+
+
+def no_residuals(like: Array) -> Residuals:
+    unknown = jnp.full((), jnp.inf, like.dtype)
+    return Residuals(unknown, unknown, unknown, jnp.zeros((), jnp.int32))
+
+
+class Goal(NamedTuple):
+    """When a run of steps ends.
+
+    Attributes:
+        enough: A residual below which it need not go.
+        share: The factor by which its residual should fall otherwise.
+        steps_per_digit: It gives up after this many for each digit, and as many to begin.
+    """
+
+    enough: Array
+    share: Any
+    steps_per_digit: Any = settings.MODEL_STEPS
+
+    def is_far(self, now: Residuals) -> Array:
+        is_met = now.residual <= jnp.maximum(self.enough, self.share * now.first)
+        return ~is_met | (now.first == jnp.inf)
+
+    def goes_on(self, now: Residuals) -> Array:
+        allowed = now.first * 10 ** (1 - now.steps.astype(now.first.dtype) / self.steps_per_digit)
+        return self.is_far(now) & (now.least <= allowed) & (now.steps < settings.MODEL_STEPS)

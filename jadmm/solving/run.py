@@ -1,0 +1,153 @@
+"""Runs a request from its start to its solution. Eager and traced calls take the same path."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jadmm import driver
+from jadmm.default import default_for, known_loss, share
+from jadmm.driver import Limits, Run
+from jadmm.implicit import Optimum, with_derivatives
+from jadmm.problems import Problem
+from jadmm.solution import Solution, Status
+from jadmm.solving import precision, progress
+from jadmm.solving.padding import pad, trim
+from jadmm.solving.request import Request
+from jadmm.solving.starting import as_start, signature, starting_state
+from jadmm.state import Solver
+from jadmm.utils import compat, loops
+from jadmm.utils.checks import is_concrete, is_valid
+from jadmm.utils.programs import Program, is_eager
+from jadmm.utils.pytree import Tree, cast, is_floating
+
+NEAR = 1e-2  # A point with larger residuals may be a worse start than the first one.
+
+
+class Start(NamedTuple):
+    """What the driver is given, and the solution's signature."""
+
+    solver: Solver
+    limits: Limits
+    run: Run
+    signature: Array
+
+
+class Result(NamedTuple):
+    """A solution, and its x as the solvers' variable."""
+
+    solution: Solution
+    variable: Tree
+
+
+def fulfil(request: Request, show: bool = False) -> Solution:
+    """Solves, with derivatives, and with a progress bar if `show`. It gives no warning."""
+    if show:
+        progress.tqdm()  # If it is missing, fail here and not inside a callback.
+    padded = pad(request)
+    if is_eager(padded):
+        found = solve_concrete(padded, show).solution
+    elif (fixed := _without_tangents(padded)) is not None:
+        with compat.eval_context():
+            result = solve_concrete(fixed, show)
+        found = _differentiable(padded.problem, result)
+    else:
+        found = _solve_traced(padded, show=show)
+    return trim(found, request.problem)
+
+
+def _without_tangents(request: Request) -> Request | None:
+    """Under `grad` alone the numbers can be read. They were not checked, since they were traced."""
+    if not is_eager(()):
+        return None
+    fixed = jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), request)
+    return fixed if is_concrete(fixed) and fixed.is_valid() else None
+
+
+@Program
+def _solve_traced(request: Request, *, show: bool) -> Solution:
+    request = loops.varying(request)
+    attempt = functools.partial(_attempt, observe=progress.report if show else None, validate=True)
+    fixed = jax.lax.stop_gradient(request)
+    result = precision.in_float64(attempt, fixed) if fixed.widens else attempt(fixed)
+    return _differentiable(request.problem, Result(*result))
+
+
+def solve_concrete(request: Request, show: bool = False, start: Start | None = None) -> Result:
+    """Solves checked numbers. Where float32 cannot finish, it goes on in float64."""
+    with jax.transfer_guard("allow"), progress.watching(show) as observe:
+        attempt = functools.partial(_attempt, observe=observe, validate=False)
+        if request.widens:
+            return Result(*precision.in_float64(attempt, request))
+        first = attempt(request, start=start)
+        status, steps = (int(np.asarray(a)) for a in (first[0].status, first[0].iterations))
+        left = None if request.max_iter is None else np.int32(int(request.max_iter) - steps)
+        if status in (Status.CONVERGED, Status.INFEASIBLE) or left == 0 or not request.may_widen():
+            return first
+
+        rest, found = request.replace(max_iter=left), first.solution
+        if np.maximum(*map(np.asarray, (found.primal_residual, found.dual_residual))) <= NEAR:
+            rest = rest.replace(init=as_start(request.problem, first.variable, found.multiplier))
+        found, variable = precision.in_float64(attempt, rest)
+        if not np.isfinite(np.asarray(found.objective)):
+            return first
+        total = jax.device_put(np.int32(steps) + np.asarray(found.iterations))
+        return Result(found.replace(iterations=total), variable)
+
+
+def _attempt(request: Request, observe: Any, validate: bool, start: Start | None = None) -> Result:
+    problem, (solver, limits, run, signed) = request.problem, start or begin(request, validate)
+    known = None if validate or request.solver else known_loss(solver, request.is_continued)
+    run = driver.run(problem, solver, limits, run, observe, known)
+    return conclude(problem, solver, run, signed)
+
+
+def begin(request: Request, validate: bool) -> Start:
+    """The start of a run. Traced numbers are checked here, if it is to `validate`."""
+    if request.solver is None and request.shared is None:
+        request = request.replace(shared=share(request.problem))
+    is_impatient = not validate and request.problem.convex and request.may_widen()
+    return _begin(request, np.bool_(is_impatient), validate=validate)
+
+
+@Program
+def _begin(request: Request, is_impatient: Array, *, validate: bool) -> Start:
+    problem, tol, signed = request.problem, request.tolerance(), signature(request)
+    solver = request.solver or cast(default_for(problem, tol, request.shared), problem.dtype)
+    limits = request.limits(solver, is_impatient)
+    state = starting_state(problem, solver, request.init, request.key, signed)
+    valid = (limits.tol >= 0) & (limits.max_iter >= 0)
+    for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
+        valid &= jax.numpy.isfinite(leaf).all()
+    if validate:
+        valid &= is_valid((problem, request.solver, request.stop))
+    run = driver.begin(state, limits, valid, checks_first=isinstance(request.init, Solution))
+    return Start(solver.bind(problem), limits, run, signed)
+
+
+def conclude(problem: Problem, solver: Solver, run: Run, signed: Array) -> Result:
+    """The solution that a run has reached."""
+    kept, multiplier = run.kept, driver.answer(problem, solver, run).multiplier
+    point = _unpack(problem, kept.variable)
+    outcome = kept.objective, run.status, run.pause.iterations
+    residuals = kept.primal_residual, kept.dual_residual
+    solution = Solution(*point, *outcome, *residuals, multiplier, run.state, signed)  # type: ignore[call-arg]
+    return Result(solution, kept.variable)
+
+
+@Program
+def _unpack(problem: Problem, variable: Tree) -> tuple[Tree, Array | None]:
+    return problem.unpack(variable)
+
+
+def _differentiable(problem: Problem, result: Result) -> Solution:
+    """The solution as a function of the problem."""
+    solution, variable = result
+    optimum = Optimum(variable, solution.multiplier, solution.objective)
+    optimum = with_derivatives(problem, optimum, solution.state.units)
+    x, intercept = problem.unpack(optimum.variable)
+    return solution.replace(
+        x=x, intercept=intercept, objective=optimum.objective, multiplier=optimum.multiplier
+    )
