@@ -92,6 +92,67 @@ def ten_sizes() -> Job:
     return lambda: [_fused(X[:rows], y[:rows], penalties.l1) for rows in range(ROWS, ROWS + 10)]
 
 
+def genes() -> tuple[np.ndarray, np.ndarray]:
+    """Correlated columns, and far more of them than rows."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(70, 2400)) + 0.5 * rng.normal(size=(70, 1))
+    return X, X[:, :10] @ rng.normal(size=10) + rng.normal(size=70)
+
+
+def cross_validation() -> Job:
+    X, y = genes()
+
+    def job() -> Any:
+        loss = losses.logistic(X, y > 0, intercept=True)
+
+        def build(weight: Any) -> Any:
+            return jadmm.composite(loss, penalties.l1(weight))
+
+        return jadmm.cross_validate(build, 60, folds=10, ratio=0.01).solution
+
+    return job
+
+
+def traced_lasso() -> Job:
+    X, y = genes()
+    fit = jax.jit(
+        lambda *a: jadmm.solve(jadmm.composite(losses.least_squares(*a), penalties.l1(0.2)))
+    )
+    return lambda: fit(X, y)
+
+
+def _layer(pose: Callable[..., Any], inputs: np.ndarray, *shared: np.ndarray) -> Job:
+    """`jit(grad(vmap))` in all of the data."""
+
+    def error(inputs: Any, *shared: Any) -> tuple[Any, Any]:
+        found = jax.vmap(lambda row: jadmm.solve(pose(row, *shared)))(inputs)
+        return (found.x**2).sum(), found.replace(state=None)
+
+    step = jax.jit(jax.grad(error, range(1 + len(shared)), has_aux=True))
+    return lambda: jax.block_until_ready(step(inputs, *shared))[1]
+
+
+def program_layer() -> Job:
+    rng = np.random.default_rng(0)
+    L, G = rng.normal(size=(30, 30)) / 30**0.5, rng.normal(size=(40, 30)) / 30**0.5
+
+    def pose(q: Any, Q: Any, G: Any, h: Any) -> Any:
+        return jadmm.composite(losses.quadratic(Q, q), penalties.box(-np.inf, h) @ G)
+
+    return _layer(
+        pose, rng.normal(size=(128, 30)), L @ L.T + 0.1 * np.eye(30), G, rng.uniform(0.1, 1, 40)
+    )
+
+
+def coding_layer() -> Job:
+    rng = np.random.default_rng(0)
+
+    def pose(y: Any, A: Any) -> Any:
+        return jadmm.composite(losses.least_squares(A, y, reduction="sum"), penalties.l1(0.1))
+
+    return _layer(pose, rng.normal(size=(128, 64)) / 8, rng.normal(size=(64, 144)) / 8)
+
+
 def seconds(job: Job) -> float:
     """The wall time of one call, which must converge."""
     began = time.perf_counter()

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 import jadmm
-from experiments import local_minima, random_problems, random_signals
+from experiments import local_minima, random_problems, random_signals, weak_directions
 from experiments.context import Context
 from experiments.random_problems import (
     BLOCKS,
@@ -47,6 +47,9 @@ DEFAULT = {
     "float64": Run("float64", jadmm.solve),
     "float32, eager": Run("float32", jadmm.solve),
     "float32, under jit": Run("float32", jax.jit(jadmm.solve)),
+    'float32, under jit with precision="float64"': Run(
+        "float32", jax.jit(lambda problem: jadmm.solve(problem, precision="float64"))
+    ),
 }
 
 
@@ -68,7 +71,7 @@ class Family(NamedTuple):
 
 
 def families() -> dict[str, Family]:
-    """The first six test the default solver, and the others the papers' methods."""
+    """The first seven test the default solver, and the others the papers' methods."""
     smooth, kinked = [STRUCTURES[k] for k in (0, 1, 7)], [STRUCTURES[k] for k in (10, 11)]
     methods = "admm", "ladmm", "ada_ladmm", "svrg_admm", "asvrg_admm", "saga_admm"
     return {
@@ -78,6 +81,7 @@ def families() -> dict[str, Family]:
         "regressions": Family(96, REGRESSIONS),
         "signals": Family(192, random_signals.STRUCTURES, draw=random_signals.instance),
         "separable": Family(192, BLOCKS, draw=random_problems.in_blocks),
+        "weak_directions": Family(192, weak_directions.STRUCTURES, draw=weak_directions.instance),
         "smooth_methods": Family(60, smooth, _named(*methods)),
         "nonsmooth_methods": Family(40, kinked, _named("admm", "la_admm")),
         "block_methods": Family(60, BLOCKS[:3], _named("ladmpsap"), random_problems.in_blocks),
