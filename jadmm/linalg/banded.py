@@ -1,8 +1,8 @@
 """L D Lᵀ factors of banded matrices, in time and memory linear in the size.
 
 On a CPU each is a scan whose carries are scalars, which XLA compiles into one tight loop. Other
-platforms get the forms in `doubling`. `lax.linalg.tridiagonal_solve` takes one bandwidth, and keeps
-no factor for the next solve.
+platforms get the forms in `cyclic` and `doubling`. `lax.linalg.tridiagonal_solve` takes one
+bandwidth, and keeps no factor for the next solve.
 """
 
 from collections.abc import Sequence
@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.linalg import doubling
+from jadmm.linalg import cyclic, doubling
 from jadmm.linalg.base import Factor, total_apply
 from jadmm.operators.gram import Gram
 from jadmm.utils import loops
 from jadmm.utils.platforms import by_platform
 from jadmm.utils.pytree import epsilon
+
+RUN = 256  # Rows that an accelerator eliminates in turn, all such runs side by side.
 
 
 class Banded(Factor):
@@ -32,7 +34,7 @@ class Banded(Factor):
 
     def solve(self, rhs: Array) -> Array:
         parts = self.below, self.pivots, rhs.ravel()
-        x = by_platform(*parts, cpu=_substitute, accelerator=doubling.substitute)
+        x = by_platform(*parts, cpu=_substitute, accelerator=_by_reduction)
         return x.reshape(rhs.shape)
 
 
@@ -53,6 +55,13 @@ def _substitute(below: Array, pivots: Array, rhs: Array) -> Array:
     return loops.scan(backward, zeros, (below, half / pivots), reverse=True)[1]
 
 
+def _by_reduction(below: Array, pivots: Array, rhs: Array) -> Array:
+    """It reorders the factor for each solve, so that a saved state serves on any platform."""
+    columns = jnp.pad(below.T, ((1, 0), (0, 0)), constant_values=1) * jnp.sqrt(pivots)[None]
+    stencils = jnp.pad(columns, ((0, 0), (below.shape[1], 0)))
+    return cyclic.solve(cyclic.factor(stencils, jnp.zeros_like(pivots)), rhs)
+
+
 def banded(grams: Sequence[Gram], shift: Array, like: Array, width: int) -> Factor:
     """Factors shift + Σ grams, whose half-bandwidth is `width`."""
     # Columns 2·width + 1 apart do not overlap, so that many products read off the whole band.
@@ -63,7 +72,7 @@ def banded(grams: Sequence[Gram], shift: Array, like: Array, width: int) -> Fact
     ).reshape(period, -1)
     columns = (row[:, None] + jnp.arange(width + 1)[None]) % period
     band = images[columns, row[:, None]]  # band[i, k] = M[i, i + k]
-    return Banded(*by_platform(band, cpu=_in_turn, accelerator=_in_blocks))
+    return Banded(*by_platform(band, cpu=_in_turn, accelerator=_in_runs))
 
 
 def _least_pivots(band: Array) -> Array:
@@ -87,40 +96,66 @@ def _in_turn(band: Array) -> tuple[Array, Array]:
     return _eliminate(jnp.zeros((band.shape[1] - 1,) * 2, band.dtype), band, _least_pivots(band))
 
 
-def _in_blocks(band: Array) -> tuple[Array, Array]:
+def _in_runs(band: Array) -> tuple[Array, Array]:
+    """Where two runs meet their roundings disagree, so short runs would add up too much error."""
     size, width = len(band), band.shape[1] - 1
-    band = jnp.pad(band, ((0, -size % width), (0, 0)))
-    least, blocks = _least_pivots(band), (-1, width, width + 1)
-    taken = doubling.schur_complements(band.at[:, 0].add(least).reshape(blocks))
-    below, pivots = jax.vmap(_eliminate)(taken, band.reshape(blocks), least.reshape(-1, width))
+    if size <= RUN:
+        return _in_turn(band)
+    blocks = -(-RUN // width)
+    band = jnp.pad(band, ((0, -size % (blocks * width)), (0, 0)))
+    least = _least_pivots(band)
+    taken = doubling.schur_complements(band.at[:, 0].add(least).reshape(-1, width, width + 1))
+    runs = band.reshape(-1, blocks * width, width + 1), least.reshape(-1, blocks * width)
+    below, pivots = jax.vmap(_eliminate)(taken[::blocks], *runs)
     return below.reshape(-1, width)[:size], pivots.ravel()[:size]
+
+
+class OuterBanded(Factor):
+    """The CPU's form of a factor and the accelerator's, of which the one not in use is zeros."""
+
+    below: Array
+    pivots: Array
+    levels: cyclic.Levels
+
+    def solve(self, rhs: Array) -> Array:
+        return by_platform(
+            self,
+            rhs,
+            cpu=lambda factor, rhs: _substitute(factor.below, factor.pivots, rhs),
+            accelerator=lambda factor, rhs: cyclic.solve(factor.levels, rhs),
+        )
 
 
 def outer_banded(rows: Array, weight: Array, shift: Array) -> Factor:
     """Factors diag(shift) + F diag(weight) Fᵀ, where row i of F holds `rows[i]` from column i on.
 
-    A CPU never forms the product, and so loses only half of the digits that it would.
+    It never forms the product, and so loses only half of the digits that it would.
     """
-    parts = rows, weight, shift
-    return Banded(*by_platform(*parts, cpu=_by_rotations, accelerator=_by_product))
-
-
-def _by_product(rows: Array, weight: Array, shift: Array) -> tuple[Array, Array]:
     size, width = len(rows), rows.shape[1] - 1
-    weighted = rows * jnp.stack([weight[k : k + size] for k in range(width + 1)], axis=1)
-    later = jnp.pad(rows, ((0, width), (0, 0)))
-    band = [
-        jnp.sum(weighted[:, k:] * later[k : k + size, : width + 1 - k], axis=1)
-        for k in range(width + 1)
-    ]
-    return _in_blocks(jnp.stack([band[0] + shift, *band[1:]], axis=1))
+
+    def cpu(rows: Array, weight: Array, shift: Array) -> Factor:
+        return OuterBanded(
+            *_by_rotations(rows, weight, shift), cyclic.blank(size, width, rows.dtype)
+        )
+
+    def accelerator(rows: Array, weight: Array, shift: Array) -> Factor:
+        stencils = jnp.stack(_columns(rows)) * jnp.sqrt(weight)[None]
+        blank = jnp.zeros_like(rows[:, 1:]), jnp.zeros_like(shift)
+        return OuterBanded(*blank, cyclic.factor(stencils, jnp.sqrt(shift)))
+
+    return by_platform(rows, weight, shift, cpu=cpu, accelerator=accelerator)
+
+
+def _columns(rows: Array) -> list[Array]:
+    """The entries of each column of F, from the highest to the lowest."""
+    width = rows.shape[1] - 1
+    return [jnp.pad(rows[:, width - k], (width - k, k)) for k in range(width + 1)]
 
 
 def _by_rotations(rows: Array, weight: Array, shift: Array) -> tuple[Array, Array]:
     """Takes in F's columns in turn: Gentleman, "Least squares computations by Givens
     transformations without square roots". The carry is the part of the factor still changing."""
-    width = rows.shape[1] - 1
-    columns = [jnp.pad(rows[:, width - k], (width - k, k)) for k in range(width + 1)]
+    width, columns = rows.shape[1] - 1, _columns(rows)
     zero = jnp.zeros((), rows.dtype)
 
     def step(window: tuple, new: Array) -> tuple[tuple, Array]:
