@@ -1,5 +1,6 @@
 """Cox's proportional hazards."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.linalg.recurrences import discounted_sums, running_max
 from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
@@ -17,10 +19,9 @@ from jadmm.operators import Operator
 from jadmm.operators.dense import Dense
 from jadmm.operators.gram import Gram
 from jadmm.utils.checks import as_float, checked, finite, is_concrete, one_of
-from jadmm.utils.inputs import as_numpy, as_times, unmasked, without_missing
+from jadmm.utils.inputs import as_numpy, as_times, from_frame, unmasked, without_missing
 from jadmm.utils.padding import namespace
-from jadmm.utils.prefix import running_sum
-from jadmm.utils.pytree import Pytree, Requirement
+from jadmm.utils.pytree import Pytree, Requirement, positive
 from jadmm.utils.sharding import is_distributed
 
 
@@ -48,16 +49,27 @@ class RiskSets(Pytree):
     last: Array
     unit: Array
 
-    def later(self, values: Array) -> Array:
-        """For each row, the sum over the rows whose time is no earlier."""
-        return running_sum(values[self.order])[self.last]
+    def peaks(self, t: Array, counts: Array) -> Array:
+        """For each row, the highest t that counts and is at risk; if none is, the next to be."""
+        t, counts = t[self.order], counts[self.order]
+        return running_max(jnp.where(counts, t, t[jnp.argmax(counts)]))[self.last]
 
-    def earlier(self, values: Array) -> Array:
-        """For each row, the sum over the rows whose time is no later."""
-        return running_sum(values[self.order[::-1]])[len(values) - 1 - self.first]
+    def later(self, values: Array, peaks: Array) -> Array:
+        """For each row i, Σ valuesⱼ·exp(peaksⱼ − peaksᵢ) over the rows whose time is no earlier."""
+        return _rescaled_sums(values[self.order], peaks[self.order])[self.last]
+
+    def earlier(self, values: Array, peaks: Array) -> Array:
+        """For each row i, Σ valuesⱼ·exp(peaksᵢ − peaksⱼ) over the rows whose time is no later."""
+        order = self.order[::-1]
+        return _rescaled_sums(values[order], -peaks[order])[len(values) - 1 - self.first]
 
     def requirements(self) -> list[Requirement]:
         return [finite("time", self.time)]
+
+
+def _rescaled_sums(values: Array, logs: Array) -> Array:
+    """The running sums of values·exp(logs), each over its own exp(logs), which never fall."""
+    return discounted_sums(jnp.exp(-jnp.diff(logs, prepend=logs[:1])), values)
 
 
 class Cox(LinearModel):
@@ -67,15 +79,20 @@ class Cox(LinearModel):
 
     has_diagonal_hessian = property(lambda self: self.shape[0] > DENSE_CHOICE)
 
-    def _parts(self, prediction: Array) -> tuple[Array, Array]:
-        """The loss, and each row's expected number of events times its weight."""
-        events, counts = self.weight * self.y, self.weight + 0 * self.y > 0
-        t = jnp.where(counts, self.shifted(prediction), -jnp.inf)
-        t = jnp.where(counts, t - jax.lax.stop_gradient(jnp.max(t)), 0)
-        hazards = self.weight * jnp.exp(t)
-        at_risk = jnp.maximum(self.risk.later(hazards), jnp.finfo(t.dtype).tiny ** 0.9)
-        value = jnp.sum(events * (jnp.log(self.risk.unit * at_risk) - t))
-        return value, hazards * self.risk.earlier(events / at_risk)
+    def _parts(self, prediction: Array) -> tuple[Array, Array, Array]:
+        """The loss, and each row's expected and observed events times its weight.
+
+        Each risk set is measured against its own highest hazard, since one scale for all would
+        lose the others. The weights enter as factors alone, so that zero has its derivative.
+        """
+        t, weight = self.shifted(prediction), jnp.broadcast_to(self.weight, self.y.shape)
+        peaks = self.risk.peaks(jax.lax.stop_gradient(t), weight > 0)
+        # Only a row of weight zero can be above its peak, and it must not give 0·∞.
+        hazards = weight * jnp.exp(jnp.minimum(t - peaks, math.log(jnp.finfo(t.dtype).max) / 2))
+        at_risk = self.risk.later(hazards, peaks)
+        events, at_risk = jnp.where(at_risk > 0, weight * self.y, 0), positive(at_risk)
+        value = jnp.sum(events * (jnp.log(self.risk.unit * at_risk) + (peaks - t)))
+        return value, hazards * self.risk.earlier(events / at_risk, peaks), events
 
     def _predict(self, x: Array) -> Array:
         return self.design.apply(x)
@@ -84,8 +101,8 @@ class Cox(LinearModel):
         return self._parts(prediction)[0]
 
     def at_prediction(self, prediction: Array) -> tuple[Array, Array]:
-        value, expected = self._parts(prediction)
-        return value, expected - self.weight * self.y
+        value, expected, observed = self._parts(prediction)
+        return value, expected - observed
 
     def bends(self, prediction: Array) -> Array:
         return self._parts(prediction)[1]
@@ -167,7 +184,7 @@ def cox(
             )
     if sample_weight is not None and is_concrete(sample_weight):
         time = without_missing(time, np.ravel(sample_weight) == 0)
-    X = without_offset(X, sample_weight)[0]
+    X = without_offset(from_frame("X", X), sample_weight)[0]
     loss: Any = linear_model(Hazard(), X, event, sample_weight, False, "sum", offset)
     if loss.y.ndim != 1:
         raise ValueError(f"event must be a vector, got shape {loss.y.shape}")
