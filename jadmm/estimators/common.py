@@ -1,10 +1,12 @@
 """What all the estimators share: parameters by name, sample weights, padding and warnings."""
 
+import contextlib
 import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from sklearn import exceptions
 from sklearn.utils import check_array, check_scalar
@@ -19,6 +21,7 @@ from jadmm.selection.paths import as_weights
 from jadmm.solution import Solution, Status
 from jadmm.solving.advice import ADVICE
 from jadmm.solving.request import default_tolerance
+from jadmm.utils import compat
 from jadmm.utils.checks import as_size, at_least, one_of, require
 from jadmm.utils.inputs import refuse_masked, unmasked_rows, without_missing
 
@@ -107,9 +110,16 @@ class ScoresSeenRows:
         return super().score(*without_masks(X, y, sample_weight))  # type: ignore[misc]
 
 
+def device_precision() -> contextlib.AbstractContextManager:
+    """64-bit mode, for this thread and call alone; but 32-bit on a TPU, which lacks float64."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return compat.enable_x64(platform != "tpu")
+
+
 def fitter(estimator: Any, is_small: bool, dtype: Any) -> Fitter:
     """The estimator's options for `solve`."""
-    tol = estimator.tol
+    tol, dtype = estimator.tol, jax.dtypes.canonicalize_dtype(dtype)
     if tol is None:
         tol = SMALL_TOLERANCE if is_small and dtype == np.float64 else default_tolerance(dtype)
     return Fitter(None, tol, estimator.max_iter)

@@ -12,7 +12,8 @@ def time_column(X: Any, index: int) -> np.ndarray | None:
     if index not in inputs.time_columns(X):
         return None
     X = np.asarray(X, object) if isinstance(X, list | tuple) else X
-    return inputs.as_times("X", inputs.column_of(X, index))
+    label = X.columns[index] if inputs.is_frame(X) else index
+    return inputs.as_times(f"column {label!r} of X", inputs.column_of(X, index))
 
 
 def time_dtypes(X: Any) -> dict[int, np.dtype]:
@@ -21,7 +22,8 @@ def time_dtypes(X: Any) -> dict[int, np.dtype]:
 
 
 def as_numbers(X: Any, dtypes: dict[int, np.dtype]) -> Any:
-    """X, with each column of times counted in the units of its dtype."""
+    """X, with each column of times counted in the units of its dtype. It warns of any text."""
+    inputs.warn_of_text("X", X)
     columns = {index: time_column(X, index) for index in inputs.time_columns(X)}
     if not columns:
         return X

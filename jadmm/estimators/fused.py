@@ -13,13 +13,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jadmm import losses, operators, penalties
 from jadmm.estimators import common, dates
+from jadmm.losses.offsets import without_offset
 from jadmm.operators.conversion import to_scipy
 from jadmm.problems import composite
 from jadmm.selection import validation
 from jadmm.selection.fitting import Build, Fitter
 from jadmm.selection.folds import as_rows
 from jadmm.solution import Solution, Status
-from jadmm.utils import compat
 from jadmm.utils.checks import one_of
 from jadmm.utils.inputs import refuse_masked
 
@@ -63,16 +63,22 @@ class FusedModel(BaseEstimator):
 
         `data` holds a splitter's arguments: X, y and those that go by name.
         """
-        with compat.enable_x64(True):  # For this thread and this call alone.
+        with common.device_precision():
+            origin = None
+            if self.fit_intercept:  # On a TPU, float32 would round a column of timestamps away.
+                X, origin = without_offset(X, weight)
             builds, is_small = self._builds(X, targets, weight)
             solutions = self._solve(builds, common.fitter(self, is_small, X.dtype), data)
             for solution in solutions:
                 common.check_convergence(self, solution, "Raise max_iter or tol, or scale X.")
         self.n_iter_ = max(int(solution.iterations) for solution in solutions)
-        coefficients = np.vstack([np.asarray(s.x)[: X.shape[1]].T for s in solutions])
+        coefficients = np.vstack(
+            [np.asarray(s.x)[: X.shape[1]].T for s in solutions], dtype=X.dtype
+        )
         if not self.fit_intercept:
             return coefficients, np.zeros(len(coefficients), X.dtype)
-        return coefficients, np.hstack([np.asarray(s.intercept, X.dtype) for s in solutions])
+        intercepts = np.hstack([np.asarray(s.intercept, X.dtype) for s in solutions])
+        return coefficients, intercepts if origin is None else intercepts - coefficients @ origin
 
     def _solve(self, builds: Sequence[Build], fit: Fitter, data: tuple) -> list[Solution]:
         alpha = common.check_weight("alpha", self.alpha)

@@ -9,6 +9,7 @@ from sklearn.utils.validation import validate_data
 
 from jadmm.estimators.common import ScoresSeenRows, row_weights
 from jadmm.estimators.fused import ARRAYS, FusedModel, FusedModelCV
+from jadmm.utils.inputs import warn_of_text
 
 LOG_LINK = ("poisson", "gamma")
 
@@ -18,6 +19,7 @@ class _Regressor(ScoresSeenRows, RegressorMixin, FusedModel):
     quantile = 0.5
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, split: dict[str, Any]) -> None:
+        warn_of_text("y", y)
         X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **ARRAYS)
         targets = list(check_array(y, ensure_2d=False, input_name="y").reshape(len(y), -1).T)
         found = self._fit(X, targets, row_weights(sample_weight, len(y)), (X, y, split))

@@ -25,8 +25,7 @@ from jadmm.estimators.common import ScoresSeenRows
 from jadmm.operators.conversion import to_scipy
 from jadmm.operators.differences import Stencils
 from jadmm.problems import Composite, composite
-from jadmm.utils import compat
-from jadmm.utils.inputs import refuse_masked
+from jadmm.utils.inputs import refuse_masked, warn_of_text
 from jadmm.utils.padding import rung
 
 ARRAYS: dict[str, Any] = {"accept_sparse": "csc", "dtype": np.float64}
@@ -99,6 +98,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the trend, in float32 only if y is. Rows may come in any order, and share points."""
         X, y, sample_weight = common.without_masks(X, y, sample_weight)
+        warn_of_text("y", y)
         check_scalar(self.order, "order", numbers.Integral, min_val=0)
         check_scalar(self.feature, "feature", numbers.Integral, min_val=0)
         if (times := dates.time_column(X, self.feature)) is None:
@@ -117,7 +117,7 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
         means = means.astype(np.float32 if y.dtype == np.float32 else np.float64)
         is_small = len(points) <= common.SMALL_ROWS
         size = common.SMALL_ROWS if is_small else rung(len(points), 64)
-        with compat.enable_x64(True):
+        with common.device_precision():
             if self.order < 2:
                 level, problem = 0.0, self._problem(_spaced(points, size), means, total)
             else:

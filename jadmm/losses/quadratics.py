@@ -18,6 +18,7 @@ from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.gram import Gram
 from jadmm.operators.sparse import is_sparse
 from jadmm.utils.checks import as_float, checked, finite, is_concrete
+from jadmm.utils.inputs import as_numpy, is_frame
 from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, cast, epsilon, static, vdot
 from jadmm.utils.shapes import shape_of
@@ -106,7 +107,7 @@ def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     >>> print(quadratic([[2.0]], [-1.0]).value(jnp.ones(1)))
     0.0
     """
-    c = as_float("c", c)
+    Q, c = as_numpy("Q", Q) if is_frame(Q) else Q, as_float("c", c)
     if is_sparse(Q) and len(Q.shape) == 2 and Q.shape[0] == Q.shape[1]:
         Q = _symmetric_part(Q)
     operator = as_operator(Q, name="Q")

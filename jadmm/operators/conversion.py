@@ -14,6 +14,7 @@ from jadmm.operators.host import host_operator, is_host_operator
 from jadmm.operators.pairs import ComplexMatrix, on_pairs
 from jadmm.operators.sparse import as_csr, from_sparse, is_sparse
 from jadmm.utils.checks import as_number, checked
+from jadmm.utils.inputs import from_frame
 from jadmm.utils.pytree import Shape, norm, ratio, vdot
 from jadmm.utils.spectrum import probe
 
@@ -25,8 +26,8 @@ def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
     """Converts a real or complex matrix. A sparse one stays so, and an operator passes through.
 
     Args:
-        A: A nested list; a NumPy, pandas, polars or JAX array; a SciPy or JAX sparse matrix; or a
-            SciPy or PyLops `LinearOperator`, which runs on the host through a callback.
+        A: A nested list; a NumPy, pandas, polars or JAX array; a SciPy, pandas or JAX sparse
+            matrix; or a SciPy or PyLops `LinearOperator`, which runs on the host by a callback.
         name: What error messages call it.
 
     Returns:
@@ -39,6 +40,7 @@ def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
         return A
     if is_host_operator(A):
         return host_operator(A, name)
+    A = from_frame(name, A)
     array: Any = A if is_sparse(A) else as_number(name, A)
     if array.dtype.kind == "c":
         array = to_scipy(array)

@@ -11,6 +11,7 @@ from jadmm.losses.linear import LinearModel
 from jadmm.losses.several import Total
 from jadmm.problems import Composite, Problem
 from jadmm.utils.checks import as_indices, as_size, in_range, require
+from jadmm.utils.inputs import is_missing, refuse_masked
 from jadmm.utils.padding import namespace
 
 
@@ -42,6 +43,7 @@ def linear_loss(problem: Problem) -> LinearModel:
 def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]:
     """Converts a count, a label for each row, or (train, test) pairs of row indices."""
     weight = np.broadcast_to(loss.weight, loss.y.shape).reshape(len(loss.y), -1).sum(axis=1)
+    refuse_masked(name, folds)
     folds = np.asarray(folds).tolist() if isinstance(folds, Array) else folds
     folds = list(folds) if isinstance(folds, Iterable) else folds
     if not isinstance(folds, list):
@@ -49,6 +51,8 @@ def make_folds(folds: Any, loss: LinearModel, name: str = "folds") -> list[Fold]
     elif folds and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in folds):
         made = [Fold(*(as_rows(name, part, len(weight)) for part in pair)) for pair in folds]
     elif len(folds) == len(weight) and all(np.ndim(label) == 0 for label in folds):
+        if (is_lost := is_missing(np.array(folds, object))).any():
+            raise ValueError(f"{name} has no label for row {np.argmax(is_lost)}; give each a fold")
         labels = np.unique(folds, return_inverse=True)[1]
         made = [Fold(None, np.flatnonzero(labels == label)) for label in range(labels.max() + 1)]
     else:

@@ -1,10 +1,12 @@
 """The one way in for data on the host: lists, NumPy and masked arrays, pandas and polars.
 
 A missing value becomes NaN, which the checks then refuse wherever it counts. A mask and a date are
-never converted silently, since the numbers beneath them mean something else.
+never converted silently, since the numbers beneath them mean something else; nor is text.
 """
 
+import contextlib
 import datetime
+import warnings
 from typing import Any
 
 import numpy as np
@@ -50,10 +52,12 @@ def as_times(name: str, value: Any) -> np.ndarray | None:
     """A vector of dates, in UTC, or of durations; None if it holds neither."""
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:
         value = getattr(value, "dt", value).tz_convert(None)
-    if not isinstance(value, list | tuple | np.ndarray) and not hasattr(value, "to_numpy"):
+    if not _is_on_host(value):
         return None
     refuse_masked(name, value)
     times = np.asarray(value)
+    if times.dtype == object and isinstance(next(times.flat, None), datetime.time):
+        raise TypeError(f"{name} holds times of day; give them as durations since midnight")
     if times.dtype == object and times.ndim == 1 and _starts_with_time(times):
         times = np.array(list(map(_as_time, times)))
     if times.dtype.kind not in "mM":
@@ -77,6 +81,9 @@ def as_numpy(name: str, value: Any) -> np.ndarray:
     refuse_masked(name, value)
     if is_frame(value) and (columns := time_columns(value)):
         raise TypeError(_about_times(f"column {value.columns[columns[0]]!r} of {name}"))
+    if _is_mixed(value):  # Converted whole, each of its entries would become a Python object.
+        table = np.stack([as_numpy(*column) for column in _named_columns(name, value)]).T
+        return table if table.dtype == bool else np.asarray(table, np.result_type(table, float))
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -84,11 +91,11 @@ def as_numpy(name: str, value: Any) -> np.ndarray:
     if array.dtype == object and array.ndim == 0 and scipy.sparse.issparse(value):
         raise TypeError(f"{name} must be an array of real numbers, not a sparse matrix")
     entries = array.ravel() if array.dtype == object else ()
-    if array.dtype.kind in "mM" or any(isinstance(entry, TIMES) for entry in entries):
+    kinds = set(map(type, entries))
+    if array.dtype.kind in "mM" or any(issubclass(kind, TIMES) for kind in kinds):
         raise TypeError(_about_times(name))
     if array.dtype != object:
         return array
-    kinds = set(map(type, entries))
     if kinds and kinds <= {bool, np.bool_}:
         return array.astype(bool)
     if missing := {kind for kind in kinds if kind.__name__ == "NAType"}:
@@ -96,9 +103,59 @@ def as_numpy(name: str, value: Any) -> np.ndarray:
             array.shape
         )
     try:
-        return array.astype(complex if kinds & {complex, np.complex128} else float)
+        numbers = array.astype(complex if kinds & {complex, np.complex128} else float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if any(issubclass(kind, str | bytes) for kind in kinds):
+        advice = "convert it if it is numbers, and encode it if it is categories"
+        warnings.warn(f"{name} holds text, which is read as numbers; {advice}", stacklevel=2)
+    return numbers
+
+
+def _named_columns(name: str, frame: Any) -> list[tuple[str, Any]]:
+    pairs = frame.items() if hasattr(frame, "iloc") else zip(frame.columns, frame, strict=True)
+    return [(f"column {label!r} of {name}", column) for label, column in pairs]
+
+
+def _is_mixed(value: Any) -> bool:
+    """Whether this is a table whose columns share no dtype of numbers."""
+    return is_frame(value) and all(value.shape) and np.asarray(value.head(1)).dtype == object
+
+
+def warn_of_text(name: str, value: Any) -> None:
+    """Gives the warning of `as_numpy`, for data that another library converts or refuses."""
+    with contextlib.suppress(TypeError, ValueError):
+        if _is_mixed(value):
+            as_numpy(name, value)
+        elif not is_frame(value) and _is_on_host(value) and np.asarray(value).dtype.kind in "OSU":
+            as_numpy(name, np.asarray(value, object))
+
+
+def _is_on_host(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray) or hasattr(value, "to_numpy")
+
+
+def from_frame(name: str, value: Any) -> Any:
+    """A table as SciPy's matrix if most of its columns are sparse, and else as NumPy's.
+
+    Anything else passes through.
+    """
+    if not is_frame(value):
+        return value
+    fills = [getattr(dtype, "fill_value", None) for dtype in value.dtypes]
+    is_sparse = [
+        isinstance(fill, int | float | np.number | np.bool_) and fill == 0 for fill in fills
+    ]
+    if 2 * sum(is_sparse) <= len(is_sparse):
+        return as_numpy(name, value)
+    values, rows = [], []
+    for (label, column), skips_zeros in zip(_named_columns(name, value), is_sparse, strict=True):
+        values.append(as_numpy(label, column.array.sp_values if skips_zeros else column))
+        rows.append(column.array.sp_index.indices if skips_zeros else np.arange(len(column)))
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array(
+        (np.concatenate(values), np.concatenate(rows), starts), value.shape
+    )
 
 
 def _about_times(name: str) -> str:
@@ -154,7 +211,7 @@ def without_missing(value: Any, excluded: np.ndarray) -> Any:
             return value
         data = np.where(is_lost & excluded[matrix.row], 0, matrix.data)
         return scipy.sparse.csr_array((data, matrix.coords), matrix.shape)
-    if not isinstance(value, list | tuple | np.ndarray) and not hasattr(value, "to_numpy"):
+    if not _is_on_host(value):
         return value
     array = np.asarray(value)
     if array.shape[: excluded.ndim] != excluded.shape or excluded.all():
@@ -178,6 +235,7 @@ def is_missing(array: np.ndarray) -> np.ndarray:
 
     def is_lost(entry: Any) -> bool:
         is_marker = entry is None or type(entry).__name__ in ("NAType", "NaTType")
-        return is_marker or (isinstance(entry, float) and not np.isfinite(entry))
+        may_be_lost = isinstance(entry, float | np.floating | np.datetime64 | np.timedelta64)
+        return is_marker or (may_be_lost and not np.isfinite(entry))
 
     return np.vectorize(is_lost, [bool])(array)
