@@ -11,7 +11,7 @@ from jadmm.losses.complex import ComplexModel, complex_model
 from jadmm.losses.intercepts import centered
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.offsets import restored, without_offset
-from jadmm.losses.pointwise import Pointwise, Squared
+from jadmm.losses.pointwise import Labels, Pointwise, Squared
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import along_rows
 from jadmm.operators.dense import Dense, Matrix
@@ -26,7 +26,7 @@ from jadmm.utils.checks import (
     one_of,
     require,
 )
-from jadmm.utils.inputs import as_numpy, unmasked, unmasked_rows, without_missing
+from jadmm.utils.inputs import as_numpy, from_frame, unmasked, unmasked_rows, without_missing
 from jadmm.utils.padding import namespace, on_host
 from jadmm.utils.pytree import cast
 from jadmm.utils.shapes import shape_of
@@ -44,7 +44,7 @@ def linear_model(
     """The loss Σ weight·ℓ(X x + intercept + offset, y)."""
     one_of("reduction", reduction, "mean", "sum")
     one_of("intercept", intercept, False, True)
-    X, y, offset, rows, seen = _usable(pointwise, X, y, offset, sample_weight)
+    X, y, offset, rows, seen = _usable(pointwise, from_frame("X", X), y, offset, sample_weight)
     if subtracts := offset is not None and pointwise.of_residual and _is_plain(y, offset):
         y = _less(as_numpy("y", y), as_numpy("offset", offset))
     origin: Any = None
@@ -53,7 +53,7 @@ def linear_model(
         X, origin = without_offset(X, sample_weight, rows, seen)
         if pointwise.of_residual:
             y, level = without_offset(y, sample_weight, rows, seen)
-    design, y = _design(X, sample_weight), _targets(pointwise, y, sample_weight)
+    design, (y, labels) = _design(X, sample_weight), _targets(pointwise, y, sample_weight)
     if y.ndim == 2 and y.shape[1] == 1 and _gives_vectors(design):
         y = y[:, 0]
     dtype, count = _checked_shapes(design, y, intercept)
@@ -90,7 +90,8 @@ def linear_model(
             )
     elif origin is not None or level is not None:
         loss = loss.moved(origin, level)  # type: ignore[attr-defined]
-    return checked(loss.replace(shape=_variable_shape(loss.design, loss.y)))
+    pointwise = pointwise if labels is None else pointwise.replace(labels=labels)
+    return checked(loss.replace(pointwise=pointwise, shape=_variable_shape(loss.design, loss.y)))
 
 
 def _usable(pointwise: Pointwise, X: Any, y: Any, offset: Any, sample_weight: Any) -> tuple:
@@ -161,9 +162,9 @@ def _with_device_gaps(design: Any, y: Array, weight: Array) -> tuple[Operator, A
     return design, y, jnp.where(spoils, jnp.nan, weight)
 
 
-def _targets(pointwise: Pointwise, y: Any, sample_weight: Any) -> Array:
+def _targets(pointwise: Pointwise, y: Any, sample_weight: Any) -> tuple[Array, Labels | None]:
     if not pointwise.binary:
-        return as_number("y", y)
+        return as_number("y", y), None
     labels = as_float("y", y)
     if sample_weight is not None and isinstance(y, Array) and np.size(sample_weight) == labels.size:
         is_excluded = as_float("sample_weight", sample_weight).reshape(labels.shape) == 0
@@ -247,21 +248,24 @@ def _without_hidden(weight: Array, y: Array, rows: Any, seen: Any, reduction: st
     return as_float("weight", kept * (weight.sum() / kept.sum()) if reduction == "mean" else kept)
 
 
-def _as_signs(labels: Array) -> Array:
-    """Maps the larger of two labels to 1 and the smaller to −1; traced others become NaN."""
+def _as_signs(labels: Array) -> tuple[Array, Labels]:
+    """Maps the larger of two labels to 1 and the smaller to −1; traced others become NaN.
+
+    One class is refused only in a problem, where another loss may show what its label means.
+    """
     xp = namespace(labels)
     values = xp.asarray(labels)
     low, high = xp.min(values, initial=np.inf), xp.max(values, initial=-np.inf)
     require(finite("y", values))
-    is_binary = (low < high) & xp.all((values == low) | (values == high))
-    if labels.size and is_concrete(is_binary) and not is_binary:
+    is_binary = xp.all((values == low) | (values == high))
+    if is_concrete(is_binary) and not is_binary:
         count = len(np.unique(values))
-        other = "multinomial" if count > 2 else "binomial"
         raise ValueError(
-            f"y must hold two classes for a binary loss, got {count}; see losses.{other}"
+            f"y must hold two classes for a binary loss, got {count}; see losses.multinomial"
         )
+    found = Labels(*jax.device_put((low, high)))
     if xp is np and (low, high) == (-1, 1):
-        return labels
-    one = xp.where((low < high) & xp.isfinite(high - low), xp.ones_like(low), np.nan)
+        return labels, found
+    one = xp.where(xp.isfinite(high - low), xp.ones_like(low), np.nan)
     signs = xp.where(values == high, one, xp.where(values == low, -one, np.nan))
-    return as_float("y", signs.astype(labels.dtype))
+    return as_float("y", signs.astype(labels.dtype)), found

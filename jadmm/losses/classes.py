@@ -12,9 +12,11 @@ from jadmm.losses.base import Loss
 from jadmm.losses.pointwise import Pointwise
 from jadmm.operators import Operator
 from jadmm.operators.gram import Gram
-from jadmm.utils.checks import is_concrete, nodes
+from jadmm.utils.checks import is_concrete
 from jadmm.utils.inputs import is_missing, unmasked
 from jadmm.utils.pytree import Requirement, static
+
+MOST_ENTRIES = 2**27  # Of a one-hot y, if its labels seldom repeat.
 
 
 class Covariance(Operator):
@@ -36,6 +38,17 @@ class SoftmaxGram(Gram):
         return self.operator.gram_diagonal(inner.weight * inner.p * (1 - inner.p), like)
 
 
+def _against_highest(t: Array) -> tuple[Array, Array, Array, Array]:
+    """t − max t; 1 where that is zero; its exponential less that 1; and Σ exp(t − max t) − 1.
+
+    With the 1 kept apart, a confident row keeps the digits of its small loss and slopes.
+    """
+    below = t - jax.lax.stop_gradient(jnp.max(t, axis=1, keepdims=True))
+    is_top = (below == 0).astype(t.dtype)
+    odds, ties = jnp.exp(below) - is_top, jnp.sum(is_top, axis=1, keepdims=True) - 1
+    return below, is_top, odds, jnp.sum(odds, axis=1, keepdims=True) + ties
+
+
 class Softmax(Pointwise):
     """A row of t holds scores, and a row of y the classes' shares. Its values sum to its loss."""
 
@@ -45,10 +58,12 @@ class Softmax(Pointwise):
     couples_rows = True
 
     def value(self, t: Array, y: Array) -> Array:
-        return -y * jax.nn.log_softmax(t, axis=1)
+        below, _, _, rest = _against_highest(t)
+        return y * (jnp.log1p(rest) - below)
 
     def slope(self, t: Array, y: Array) -> Array:
-        return jax.nn.softmax(t, axis=1) - y
+        _, is_top, odds, rest = _against_highest(t)
+        return (odds + (is_top - y) - y * rest) / (1 + rest)
 
     def hessian(self, design: Operator, t: Array, y: Array, weight: Array) -> Gram:
         return SoftmaxGram(design, Covariance(jax.nn.softmax(t, axis=1), weight))
@@ -84,17 +99,9 @@ def multinomial(
     (1, 3)
     """
     y, classes = _one_hot(y) if np.ndim(y) != 2 or np.shape(y)[1] == 1 else (y, None)
-    return linear_model(Softmax(classes), X, y, sample_weight, intercept, reduction, offset)
-
-
-def check_classes(losses: Any) -> None:
-    """Raises unless the columns of x stand for the same classes in each of these losses."""
-    found = {node.classes for node in nodes(losses) if isinstance(node, Softmax)} - {None}
-    if len(found) > 1:
-        raise ValueError(
-            f"the multinomial losses have different classes, {' and '.join(map(str, found))}; "
-            "give each a one-hot y with a column for every class"
-        )
+    loss = linear_model(Softmax(), X, y, sample_weight, intercept, reduction, offset)
+    # One class is refused only in a problem, where another loss may show the others.
+    return loss.replace(pointwise=Softmax(classes))
 
 
 def _one_hot(y: Any) -> tuple[Any, tuple]:
@@ -107,10 +114,24 @@ def _one_hot(y: Any) -> tuple[Any, tuple]:
         raise ValueError(f"y must hold a label for each row, got shape {labels.shape}")
     labels = labels.ravel()
     is_known = ~is_missing(labels)
-    classes, index = np.unique(labels[is_known], return_inverse=True)
-    if len(classes) < 2:
-        raise ValueError(f"y must hold two or more classes, got {len(classes)}")
-    rows = np.full((len(labels), len(classes)), np.nan)
-    rows[is_known] = index[:, None] == np.arange(len(classes))
+    classes, index, counts = np.unique(labels[is_known], return_inverse=True, return_counts=True)
+    if not len(classes):
+        raise ValueError("y must hold two or more classes, got 0")
+    if _is_continuous(classes, counts):
+        raise ValueError(
+            f"y holds {len(classes)} values in {len(index)} rows, and so seems to be continuous; "
+            "bin it or use a loss for regression, or pass a one-hot y if these are classes"
+        )
+    rows = np.full((len(labels), max(len(classes), 2)), np.nan)
+    rows[is_known] = index[:, None] == np.arange(rows.shape[1])
     rows = rows if seen is None else np.ma.array(rows, mask=~seen.reshape(-1, 1) | (rows < 0))
     return rows, tuple(classes.tolist())
+
+
+def _is_continuous(classes: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether the labels seldom repeat, and are fractions or else too many to hold."""
+    singles, rows = np.sum(counts == 1), int(counts.sum())
+    if singles <= min(max(rows / 2, 2), max(len(classes) / 2, 10)):
+        return False
+    has_fraction = any(isinstance(c, float | np.floating) and c % 1 for c in classes)
+    return has_fraction or rows * len(classes) > MOST_ENTRIES

@@ -83,8 +83,27 @@ class Squared(Pointwise):
         return (t + step * y) / (1 + step)
 
 
-class Logistic(Pointwise):
+class Labels(Pytree):
+    """The user's labels for −1 and for 1. If y held one class, they are equal and y is all 1."""
+
+    low: Array
+    high: Array
+
+    keeps_dtype = True  # Rounding could merge them.
+
+    def requirements(self) -> list[Requirement]:
+        return [(self.low != self.high, "y must hold two classes")]
+
+
+class Binary(Pointwise):
+    """A loss of the signs y. It keeps its `labels` until a problem has compared them."""
+
+    labels: Labels | None = None
+
     binary = True
+
+
+class Logistic(Binary):
     bound = 0.25
 
     def value(self, t: Array, y: Array) -> Array:
@@ -118,17 +137,18 @@ class Binomial(Logistic):
         ]
 
 
-class Sigmoid(Pointwise):
-    binary = True
+class Sigmoid(Binary):
     convex = False
     bound = 3**0.5 / 18
 
     def value(self, t: Array, y: Array) -> Array:
         return jax.nn.sigmoid(-y * t)
 
+    def slope(self, t: Array, y: Array) -> Array:
+        return -y * jax.nn.sigmoid(t) * jax.nn.sigmoid(-t)  # 1 − sigmoid would cancel.
 
-class SquaredHinge(Pointwise):
-    binary = True
+
+class SquaredHinge(Binary):
     bound = 2.0
 
     def value(self, t: Array, y: Array) -> Array:
@@ -186,8 +206,7 @@ class Gamma(Pointwise):
         return [above("y, for the gamma loss,", y, 0)]
 
 
-class Hinge(Pointwise):
-    binary = True
+class Hinge(Binary):
     smooth = False
 
     def value(self, t: Array, y: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jadmm.losses import Loss
-from jadmm.losses.classes import check_classes
 from jadmm.losses.intercepts import recentered
+from jadmm.losses.labels import with_common_labels
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.padding import padded_loss
 from jadmm.losses.several import Pooled
@@ -37,7 +37,8 @@ def consensus(
 
     Args:
         losses: Smooth or not. Their numbers of rows may differ. If they have intercepts, they share
-            one. A sum of means is not the mean of all rows: use `reduction="sum"` for that.
+            one. A sum of means is not the mean of all rows: use `reduction="sum"` for that. A
+            loss may lack a class that another has.
         penalty: A penalty, a term or None.
         mesh: Devices to spread the losses over. With several processes, each passes the same.
 
@@ -53,7 +54,7 @@ def consensus(
         raise TypeError("losses must be a nonempty list of losses from jadmm.losses")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    check_classes(parts)
+    parts = with_common_labels(parts)
     likes = [composite(part).like for part in parts]
     for index, (part, like) in enumerate(zip(parts, likes, strict=True)):
         if (like.shape, part.has_intercept) != (likes[0].shape, parts[0].has_intercept):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm.losses.base import Loss
-from jadmm.losses.classes import check_classes
+from jadmm.losses.labels import with_common_labels
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.several import NoLoss, Total
 from jadmm.operators.base import Identity, compose
@@ -55,16 +55,15 @@ def composite(
                 f"got {type(term).__name__}"
             )
     shape = None if shape is None else as_shape(shape)
+    loss, *labelled = with_common_labels([loss, *terms])
     parts: dict[str, Any] = {
         f"terms[{i}]": Term(t, Identity()) if isinstance(t, Penalty) else t
-        for i, t in enumerate(terms)
+        for i, t in enumerate(labelled)
     }
     if loss is None:
         name = next((name for name, part in parts.items() if isinstance(part, Loss)), None)
         loss = _no_loss(list(parts.values()), shape) if name is None else parts.pop(name)  # type: ignore[assignment]
     assert loss is not None
-    if further := [part for part in parts.values() if isinstance(part, Loss)]:
-        check_classes([loss, further])
     like = shape_of(_penalized_start, loss)
     if shape not in (None, like.shape[: like.ndim - loss.is_complex]):
         raise ValueError(f"shape is {shape}, but the loss takes an x of shape {like.shape}")

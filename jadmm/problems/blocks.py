@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm.losses.base import Loss
+from jadmm.losses.labels import with_common_labels
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import Identity, Scaled
 from jadmm.operators.differences import as_shape
@@ -193,6 +194,6 @@ def block(
         raise ValueError("operator must give the block a part in at least one constraint")
     if any(A is not None and A.is_complex for A in operators):
         raise TypeError("a block takes real operators; pose a complex problem with composite")
-    penalty = Zero() if penalty is None else penalty
+    penalty, (smooth,) = Zero() if penalty is None else penalty, with_common_labels([smooth])
     shape = None if shape is None else as_shape(shape)
     return Block(penalty, operators, smooth, constraint, layout=layout, shape=shape)
