@@ -1,4 +1,4 @@
-"""Rows of a stored matrix, whose Gram matrix costs nothing for a row of weight zero."""
+"""Rows of a stored matrix, whose Gram matrix costs a CPU nothing for a row of weight zero."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.intercept import Centered
 from jadmm.operators.rows import directory, take_rows
 from jadmm.utils import loops
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.prefix import positions
 
 BATCH = 128  # Rows. A product of fewer would spend its time adding to the total.
@@ -32,7 +33,7 @@ class SomeRows(Matrix):
 
     def column_gram(self, weight: Array) -> Array:
         if isinstance(self.rows, Dense):
-            return _dense_gram(self.rows.array, weight)
+            return by_platform(self.rows, weight, cpu=_in_batches, accelerator=Dense.column_gram)
         if self.index is not None:
             zeros = jnp.zeros(self.whole.shape[0], weight.dtype)
             weight = zeros.at[self.index].set(weight, mode="drop")
@@ -51,7 +52,8 @@ def some_rows(matrix: Matrix, index: Array | None) -> Matrix:
     return SomeRows(matrix, index, take_rows(matrix, within, directory(matrix))[0])
 
 
-def _dense_gram(array: Array, weight: Array) -> Array:
+def _in_batches(matrix: Dense, weight: Array) -> Array:
+    array = matrix.array
     listed, used = positions(weight != 0, len(array) + BATCH), jnp.sum(weight != 0, dtype=jnp.int32)
 
     def add(k: Array, total: Array) -> Array:

@@ -17,6 +17,7 @@ from jadmm.operators.base import along_rows, check_leading, tabulate
 from jadmm.operators.dense import Matrix
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, as_number, finite, is_concrete
+from jadmm.utils.platforms import by_platform
 from jadmm.utils.prefix import positions
 from jadmm.utils.pytree import Pytree, Requirement, static
 from jadmm.utils.sharding import is_distributed, with_automatic_axes
@@ -129,18 +130,11 @@ def _add_products(
     """Adds weight·left[k]·right[k + shift]·shares[shift] at the entry that their columns name.
 
     Left and right are the chunks that `pairs` lists, or else each chunk twice. Those of weight zero
-    cost nothing, and under a hinge or absolute loss they are all but the undecided samples.
+    cost a CPU nothing, and under a hinge or absolute loss they are all but the undecided samples.
     """
     count, width = len(weight), chunks[0].shape[1]
-    batch = min(count, 1024)  # Small enough for the products to stay in cache.
-    listed, used = positions(weight != 0, count + batch), jnp.sum(weight != 0, dtype=jnp.int32)
 
-    def add_batch(k: Array, total: Array) -> Array:
-        index = jax.lax.dynamic_slice_in_dim(listed, k * batch, batch)
-        scale, index = (
-            weight.at[index].get(mode="fill", fill_value=0),
-            jnp.minimum(index, count - 1),
-        )
+    def add(total: Array, scale: Array, index: Array, chunks: tuple, pairs: Any) -> Array:
         sides = (index, index) if pairs is None else (take(side, index) for side in pairs)
         values, rows, others, columns = (take(part, side).T for side in sides for part in chunks)
         values, rows = scale[None] * values, size * rows.astype(jnp.uint32)
@@ -149,7 +143,7 @@ def _add_products(
 
         def add_shift(shift: Array, total: Array) -> Array:
             others, columns = (
-                jax.lax.dynamic_slice_in_dim(array, shift * batch, width * batch)
+                jax.lax.dynamic_slice_in_dim(array, shift * len(index), width * len(index))
                 for array in flat[2:]
             )
             products = jnp.asarray(shares, total.dtype)[shift] * flat[0] * others
@@ -157,7 +151,21 @@ def _add_products(
 
         return loops.fori_loop(0, len(shares), add_shift, total)
 
-    return loops.fori_loop(0 * used, (used + batch - 1) // batch, add_batch, total)
+    def in_batches(total: Array, weight: Array, *matrix: Any) -> Array:
+        batch = min(count, 1024)  # Small enough for the products to stay in cache.
+        listed, used = positions(weight != 0, count + batch), jnp.sum(weight != 0, dtype=jnp.int32)
+
+        def add_batch(k: Array, total: Array) -> Array:
+            index = jax.lax.dynamic_slice_in_dim(listed, k * batch, batch)
+            scale = weight.at[index].get(mode="fill", fill_value=0)
+            return add(total, scale, jnp.minimum(index, count - 1), *matrix)
+
+        return loops.fori_loop(0 * used, (used + batch - 1) // batch, add_batch, total)
+
+    def at_once(total: Array, weight: Array, *matrix: Any) -> Array:
+        return add(total, weight, jnp.arange(count, dtype=jnp.int32), *matrix)
+
+    return by_platform(total, weight, chunks, pairs, cpu=in_batches, accelerator=at_once)
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -214,6 +222,7 @@ def stored_entries(matrix: Sparse) -> Any:
 
 def coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
     """The values, rows and columns of a JAX sparse matrix."""
+    matrix = jax.tree.map(_widened, matrix)
     if hasattr(matrix, "to_bcoo"):
         matrix = matrix.to_bcoo()
     if hasattr(matrix, "indptr"):
@@ -227,10 +236,21 @@ def coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
         rows, columns = matrix.indices.T
-    stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # The rest is padding.
-    values = jnp.where(stored, as_number(name, matrix.data), 0)
-    rows, columns = (jnp.where(stored, i, 0).astype(jnp.int32) for i in (rows, columns))
-    return values, rows, columns
+    (rows, has_row), (columns, has_column) = map(_located, (rows, columns), matrix.shape)
+    return jnp.where(has_row & has_column, as_number(name, matrix.data), 0), rows, columns
+
+
+def _widened(leaf: Array) -> Array:
+    """A narrow index could not be compared with the size of its axis."""
+    return leaf.astype(jnp.int32) if leaf.dtype.kind in "iu" and leaf.dtype.itemsize < 4 else leaf
+
+
+def _located(index: Array, size: int) -> tuple[Array, Array]:
+    """Indices in range, and which are not padding. As in `todense`, negative ones count back."""
+    index = _widened(index)
+    index = jnp.where(index < 0, index + size, index)
+    is_stored = (index >= 0) & (index < size)
+    return jnp.where(is_stored, index, 0).astype(jnp.int32), is_stored
 
 
 def _coordinates(matrix: Any, *, name: str) -> tuple[Array, Array, Array]:
@@ -239,10 +259,10 @@ def _coordinates(matrix: Any, *, name: str) -> tuple[Array, Array, Array]:
     if getattr(matrix, "n_batch", 0) != 1 or matrix.n_dense or hasattr(matrix, "indptr"):
         return coordinates(matrix, name)
     shape = matrix.shape[0], matrix.nse
-    columns = jnp.broadcast_to(matrix.indices[..., 0], shape).astype(jnp.int32)
-    values = jnp.where(columns < matrix.shape[1], as_float(name, matrix.data), 0)
+    columns, is_stored = _located(jnp.broadcast_to(matrix.indices[..., 0], shape), matrix.shape[1])
+    values = jnp.where(is_stored, as_float(name, matrix.data), 0)
     rows = jnp.zeros_like(columns) + jnp.arange(shape[0], dtype=jnp.int32)[:, None]
-    return values.ravel(), rows.ravel(), jnp.minimum(columns, matrix.shape[1] - 1).ravel()
+    return values.ravel(), rows.ravel(), columns.ravel()
 
 
 def chunked(csr: Any, fixed: int | None = None) -> tuple[Any, np.ndarray]:

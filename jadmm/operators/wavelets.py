@@ -6,6 +6,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.fft
 import numpy as np
 from jax import Array
 
@@ -35,6 +36,11 @@ def _filters(moments: int) -> np.ndarray:
 def _analysed(x: Array, filters: np.ndarray, axis: int) -> Array:
     """One level along an axis: the means, and then the details."""
     size, taps = x.shape[axis], filters.shape[1]
+    if size % 2:
+        # Resampled to an even length, smooth data stays smooth; cropped or extended, it would not.
+        # The highest cosine is left over, and serves as the last detail.
+        kept, last = jnp.split(_cosine(x, axis), [size - 1], axis)
+        return jnp.concatenate([_analysed(_cosine(kept, axis, True), filters, axis), last], axis)
     x = _wrapped(x, axis, taps // 2 - 1, taps // 2 - 1)
     shifts = [jax.lax.slice_in_dim(x, k, k + size - 1, 2, axis) for k in range(taps)]
     bands = [sum(float(c) * s for c, s in zip(row, shifts, strict=True)) for row in filters]
@@ -44,6 +50,10 @@ def _analysed(x: Array, filters: np.ndarray, axis: int) -> Array:
 def _synthesised(y: Array, filters: np.ndarray, axis: int) -> Array:
     """The inverse of `_analysed`."""
     half, taps = y.shape[axis] // 2, filters.shape[1]
+    if y.shape[axis] % 2:
+        kept, last = jnp.split(y, [2 * half], axis)
+        kept = _cosine(_synthesised(kept, filters, axis), axis)
+        return _cosine(jnp.concatenate([kept, last], axis), axis, True)
     bands, phases = [_wrapped(b, axis, taps // 4, taps // 4) for b in jnp.split(y, 2, axis)], []
     for phase in (0, 1):
         offsets = {k: phase + taps // 2 - 1 - k for k in range(taps)}
@@ -55,6 +65,11 @@ def _synthesised(y: Array, filters: np.ndarray, axis: int) -> Array:
         )
         phases.append(sum(parts))
     return jnp.stack(phases, axis + 1).reshape(y.shape)  # type: ignore[arg-type]
+
+
+def _cosine(x: Array, axis: int, inverse: bool = False) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(x, axis=axis, norm="ortho")
 
 
 def _wrapped(x: Array, axis: int, before: int, after: int) -> Array:
@@ -101,11 +116,14 @@ def wavelet(shape: int | Shape, name: str, levels: int | None = None) -> Operato
 
     The coefficients have the input's shape, laid out as by PyWavelets' `coeffs_to_array` of
     `wavedecn(x, name, "periodization", levels)`: the coarsest means are in the first corner.
+    Where a level meets an odd length n, PyWavelets adds a sample and is no longer orthonormal. This
+    gives (n − 1)/2 means and (n + 1)/2 details instead, so the corner has `n >> levels` entries.
 
     Args:
         shape: The axes to transform. Any later axes of the input, such as colour, are left alone.
         name: "haar", or "db1" to "db20".
-        levels: By default, as many as the filter's length and the factors of two in `shape` allow.
+        levels: By default, as many as the filter's length allows; if every axis is even, no more
+            than keep them so.
 
     Returns:
         The operator. Its `T` is the inverse transform.
@@ -120,10 +138,11 @@ def wavelet(shape: int | Shape, name: str, levels: int | None = None) -> Operato
         raise ValueError("shape must have at least one axis")
     moments, halvings = int(found[1] or 1), min((n & -n).bit_length() - 1 for n in shape)
     if levels is None:
-        levels = max(min((min(shape) // (2 * moments - 1)).bit_length() - 1, halvings), 1)
-    if as_size("levels", levels, 0) > halvings:
+        levels = (min(shape) // (2 * moments - 1)).bit_length() - 1
+        levels = max(min(levels, halvings or levels), 1)
+    if min(shape) < 2 ** as_size("levels", levels, 0):
         raise ValueError(
-            f"with {levels} levels each axis of shape must be a multiple of {2**levels}, got "
-            f"{shape}; pad or crop the data, or use fewer levels"
+            f"with {levels} levels each axis of shape must have at least {2**levels} entries, got "
+            f"{shape}; use fewer levels"
         )
     return Wavelet(shape, moments, int(levels))
