@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.operators.conversion import filled_in
-from jadmm.utils.checks import above, as_float, at_least, finite, require
+from jadmm.utils.checks import above, as_float, at_least, finite, is_concrete, require
 from jadmm.utils.padding import namespace
-from jadmm.utils.pytree import cast
+from jadmm.utils.pytree import Requirement, cast
 
 
 def as_matrix(name: str, value: Any, *, check: bool = True) -> Array:
@@ -24,7 +24,14 @@ def as_matrix(name: str, value: Any, *, check: bool = True) -> Array:
 def as_weight(name: str, value: Any, like: Array, *, positive: bool = False) -> Array:
     """Converts a weight to the dtype of `like`."""
     weight = cast(as_float(name, value), like.dtype)
-    requirement = (above if positive else at_least)(name, namespace(weight).asarray(weight), 0)
-    require(requirement)
-    # A model may divide by it, which would hide a traced infinity from the solver's checks.
-    return jnp.where(requirement[0], weight, jnp.nan) if positive else weight
+    # A model may divide by it or mask it, which would hide a traced fault from the solver's checks.
+    bounded = above if positive else at_least
+    return guarded(weight, bounded(name, namespace(weight).asarray(weight), 0))
+
+
+def guarded(value: Array, *requirements: Requirement) -> Array:
+    """`require`, except that a traced failure makes `value` NaN, and so gives `INVALID_INPUT`."""
+    require(*requirements)
+    for condition, _ in requirements:
+        value = value if is_concrete(condition) else jnp.where(jnp.all(condition), value, jnp.nan)
+    return value

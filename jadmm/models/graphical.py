@@ -10,18 +10,21 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.models.arguments import as_weight
+from jadmm.models.arguments import as_weight, guarded
 from jadmm.operators import identity
 from jadmm.operators.conversion import filled_in, to_scipy
 from jadmm.penalties import Penalty, l1
 from jadmm.penalties.barriers import LogDet
 from jadmm.penalties.entrywise import L1
 from jadmm.penalties.total_variation import total_variation_prox
+from jadmm.problems.base import Certificate
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, Variable, separable
 from jadmm.solving import solve
+from jadmm.state import State
 from jadmm.utils.checks import above, as_float, at_least, finite, is_concrete, require
 from jadmm.utils.inputs import as_numpy
+from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Requirement, Tree, epsilon, vdot
 
 MAX_FEATURES = 20_000
@@ -67,15 +70,31 @@ class FusedStack(Penalty):
 
 
 class Standardized(Separable):
-    """A problem solved for the user's blocks times `scale`."""
+    """Two copies of Θ, solved for times `scale`."""
 
     scale: Array
+
+    def objective(self, x: Sequence[Any]) -> Array:
+        """The objective at the first copy; at the second if the first is not positive definite."""
+        return _objective(self, self.pack(x))
+
+    def certify(self, state: State, exact: bool = False, tol: Any = None) -> Certificate:
+        found = super().certify(state, exact, tol)
+        return found.replace(objective=self._at_one_copy(found.variable))
+
+    def _at_one_copy(self, variable: Variable) -> Array:
+        """Each part at its own copy would add up to a value that no Θ has."""
+        value = self.value(variable[:1] * 2)
+        return jnp.where(jnp.isfinite(value), value, self.value(variable[1:] * 2))
 
     def pack(self, x: Tree, intercept: Any = None) -> Variable:
         return tuple(part * self.scale for part in super().pack(x))
 
     def unpack(self, variable: Variable) -> tuple[Sequence[Array], None]:
         return tuple(part / self.scale for part in variable), None
+
+
+_objective = Program(Standardized._at_one_copy)
 
 
 def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0) -> Separable:
@@ -94,7 +113,7 @@ def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0
 
     Returns:
         A problem whose blocks are two copies of Θ: the first has exact zeros and ties, and the
-        second is positive definite.
+        second is positive definite. `solution.objective` is that of the first.
 
     >>> print(solve(graphical_lasso([[2.0, 0.1], [0.1, 4.0]], 0.5)).x[0].round(3))
     [[0.5  0.  ]
@@ -108,10 +127,15 @@ def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0
         _by_entry(*pair, stack[0]) for pair in (("weight", weight), ("fusion", fusion))
     )
     variances = jnp.diagonal(stack, axis1=1, axis2=2)
-    require(finite("covariance", S), above("the diagonal of covariance", variances, 0))
+    S = guarded(
+        S,
+        finite("covariance", S),
+        above("the diagonal of covariance", variances, 0),
+        at_least("fusion", fusion, 0),  # One matrix has no term that would check it.
+    )
     spread, eye = jnp.sqrt(jnp.mean(variances, axis=0)), jnp.eye(size, dtype=S.dtype)
     scale = jnp.broadcast_to(spread[:, None] * spread[None], S.shape)
-    require((abs(S - S.mT) <= epsilon(S) ** 0.5 * scale, "covariance must be symmetric"))
+    S = guarded(S, (abs(S - S.mT) <= epsilon(S) ** 0.5 * scale, "covariance must be symmetric"))
     if is_concrete((S, weight, fusion, eye)) and not np.any((1 - eye) * (weight + fusion)):
         values = np.linalg.eigvalsh(S / scale)
         is_definite = values[..., 0] > size * epsilon(S) * values[..., -1]

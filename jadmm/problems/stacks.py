@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jadmm.problems.blocks import Block
 from jadmm.utils import compat
-from jadmm.utils.checks import is_concrete, is_valid
+from jadmm.utils.checks import is_concrete, is_valid, nodes
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Pytree, Requirement, Tree, static
 from jadmm.utils.sharding import by_rows, explicit_mesh, shard_rows, unplaced
@@ -106,6 +106,8 @@ class Stack(Pytree):
         return jax.device_put(joined) if self.mesh is None else shard_rows(joined, self.mesh)
 
     def requirements(self) -> list[Requirement]:
+        if self.is_lone:  # A lane of a `vmap` may be concrete here, and yet was built traced.
+            return [found for node in nodes(self.block) for found in node.requirements()]
         if not any(compat.is_tracer(leaf) for leaf in self.leaves):
             return []  # Each block was checked as it was built.
         valid = self.each(lambda block, *_: is_valid(block))
