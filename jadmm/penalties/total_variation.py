@@ -30,16 +30,32 @@ LONG = 2**12  # On fewer entries the passes take less time than the string takes
 RESCANS = 12  # The string's steps for each entry. It takes 2 to 5, but on a slow ramp far more.
 
 
+_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def run_indices(jumps: Array) -> Array:
+    """For each entry, the number of its run."""
+    return running_sum(jnp.pad(jumps, (1, 0)).astype(jnp.int32))
+
+
+def run_sums(values: Array, runs: Array) -> Array:
+    """The sum over each run, and then zeros."""
+    return jnp.zeros_like(values).at[runs].add(values, indices_are_sorted=True, **_IN_BOUNDS)
+
+
+def spread(values: Array, runs: Array) -> Array:
+    """For each entry, the value of its run."""
+    return values.at[runs].get(**_IN_BOUNDS)
+
+
 def _run_means(values: Array, mass: Array, runs: Array) -> Array:
-    pairs = jnp.stack([values, jnp.broadcast_to(mass, values.shape)], axis=1)
-    options: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    sums = jnp.zeros_like(pairs).at[runs].add(pairs, indices_are_sorted=True, **options)
-    return sums[:, 0].at[runs].get(**options) / sums[:, 1].at[runs].get(**options)
+    sums = run_sums(jnp.stack([values, jnp.broadcast_to(mass, values.shape)], axis=1), runs)
+    return spread(sums[:, 0], runs) / spread(sums[:, 1], runs)
 
 
 def _fit(v: Array, bounds: Array, jumps: Array, mass: Array) -> tuple[Array, Array]:
     """The x whose multiplier equals `bounds` at the jumps, and that multiplier less `bounds`."""
-    runs = running_sum(jnp.pad(jumps, (1, 0)).astype(jnp.int32))
+    runs = run_indices(jumps)
     target = mass * v + jnp.diff(jnp.pad(bounds, 1))
     x = _run_means(target, mass, runs)
     excess = mass * x - target
@@ -139,6 +155,9 @@ def weighted_prox(
 @total_variation_prox.defjvp
 def _total_variation_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     x, dual, signs = total_variation_prox(*primals)
-    jumps, bounds = (signs != 0) | (primals[1] == 0), tangents[1] * signs
-    x_dot, dual_dot = _fit(tangents[0], bounds, jumps, jnp.ones((), x.dtype))
-    return (x, dual, signs), (x_dot, dual_dot[:-1] + bounds, jnp.zeros_like(signs))
+    is_free = primals[1] == 0  # Such a jump needs no sign, until its weight grows.
+    bounds = tangents[1] * jnp.where(is_free, jnp.sign(jnp.diff(x)), signs)
+    runs, target = run_indices((signs != 0) | is_free), tangents[0] + jnp.diff(jnp.pad(bounds, 1))
+    x_dot = spread(run_sums(target, runs), runs) / spread(run_sums(jnp.ones_like(x), runs), runs)
+    dual_dot = running_sum(x_dot - target)[:-1] + bounds
+    return (x, dual, signs), (x_dot, dual_dot, jnp.zeros_like(signs))
