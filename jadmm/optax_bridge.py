@@ -24,6 +24,7 @@ from jadmm.operators.base import compose
 from jadmm.optimality import zeros_and_ties
 from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite, composite
+from jadmm.utils import loops
 from jadmm.utils.checks import above, at_least, optional_float, require
 from jadmm.utils.exporting import serializable
 from jadmm.utils.layout import layout_of
@@ -239,11 +240,9 @@ def as_optax(
         problem = posed(x)
         z, _ = coupled(x, found.beta).shrink(problem.split(x), found.multiplier, found.maps)
         # Before the first update there is no β, and so no z.
-        x = where(
-            found.count == 0,
-            zeros_and_ties.project(problem, x),
-            zeros_and_ties.restore(problem, x, z, jnp.ones_like(x)),
-        )
+        with loops.varying_like((x, z)):
+            restored = zeros_and_ties.restore(problem, x, z, jnp.ones_like(x))
+            x = where(found.count == 0, zeros_and_ties.project(problem, x), restored)
         return _unpack(x, params)
 
     transformation = ADMMTransformation(init, update)

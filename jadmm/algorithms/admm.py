@@ -29,7 +29,7 @@ from jadmm.algorithms.coupling import coupling, require_composite
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float, checked, one_of
-from jadmm.utils.pytree import Requirement, static
+from jadmm.utils.pytree import Requirement, Tree, static
 
 
 class ADMM(metrics.MetricSolver):
@@ -43,23 +43,27 @@ class ADMM(metrics.MetricSolver):
         state = with_penalty(
             problem, state, self.beta, self.equilibrate, tied_curvature(problem, state)
         )
+        maps = coupling(problem, state).memories(state.z)
+        return state.replace(memory=self.remembered(problem, state, maps))
+
+    def remembered(self, problem: Composite, state: State, maps: Tree) -> metrics.MetricState:
         zero = jnp.zeros((), problem.dtype)
         metric = metrics.build(problem, state, "hessian", self.linear_solver, zero)
-        return state.replace(
-            memory=metrics.MetricState(metric, coupling(problem, state).memories(state.z))
-        )
+        return metrics.MetricState(metric, maps)
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         terms, images = coupling(problem, state), problem.split(state.x)
         metric, multiplier = state.memory.metric, state.multiplier
 
         z, maps = terms.shrink(images, multiplier, state.memory.maps)
         relaxed = [u + self.relaxation * (copy - u) for u, copy in zip(images, z, strict=True)]
-        x = state.x + metric.direction(problem, terms.ascend(multiplier, images, relaxed))
+        force = metric.gradient + problem.pull(terms.ascend(multiplier, images, relaxed))
+        x = state.x - metric.solve(force)
         multiplier = terms.ascend(multiplier, terms.images(x), relaxed)
 
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        return self.finish(problem, state, new, terms.ascend(state.multiplier, images, z), maps)
+        duals = terms.ascend(state.multiplier, images, z)
+        return self.finish(problem, state, new, force, duals, maps)
 
     def constants(self, problem: Composite, state: State) -> tuple[Array, Array]:
         lipschitz = jnp.max(state.units.curvature)  # A cheap stand-in: no theorem applies here.

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadmm.algorithms.beta import (
-    beta_requirements,
-)
+from jadmm.algorithms.base import Algorithm
+from jadmm.algorithms.beta import beta_requirements
 from jadmm.algorithms.coupling import require_composite
 from jadmm.losses.start_values import start_values
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.checks import above, as_float, as_size, checked, one_of, optional_float
 from jadmm.utils.control import backtrack
 from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, static, sums, where
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
     gradient: Array
 
 
-class GIST(Solver):
+class GIST(Algorithm):
     """See `gist`."""
 
     beta: Array | None
@@ -75,6 +75,7 @@ class GIST(Solver):
             return state.units.curvature
         return jnp.ones((), problem.dtype)
 
+    @loops.follows_data
     def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
         if x0 is not None:
             return super().init(problem, x0, key)
@@ -105,6 +106,13 @@ class GIST(Solver):
         state = state.replace(x=x, z=z, multiplier=multiplier)
         return _evaluated(problem, state, *problem.smooth(x))
 
+    def refresh(self, problem: Composite, state: State) -> State:
+        new = _evaluated(problem, state, *problem.smooth(state.x))
+        # Objectives of other data cannot be compared with those of this.
+        recent, now = state.memory.recent, new.memory.recent
+        is_same = abs(now[0] - recent[0]) < epsilon(now) ** 0.75 * abs(now[0])
+        return new.replace(memory=new.memory.replace(recent=jnp.where(is_same, recent, now)))
+
     def trial(self, problem: Composite, state: State, beta: Array) -> tuple[Array, Trial]:
         """The update at one β, and whether it is accepted."""
         old, step = state.memory, 1 / (beta * self._metric(problem, state))
@@ -124,7 +132,7 @@ class GIST(Solver):
         hidden = (found.objective <= reference + rounding * abs(reference)) & (bend <= length)
         return lower & jnp.isfinite(found.objective) | hidden | (length == 0) | jnp.isnan(reference)
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         old, metric = state.memory, self._metric(problem, state)
         growth = jnp.asarray(self.factor, problem.dtype)
         beta, new = backtrack(_trial, (self, problem, state), old.guess, growth, MAX_TRIALS)

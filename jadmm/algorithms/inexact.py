@@ -15,6 +15,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jadmm.algorithms.base import Algorithm
 from jadmm.algorithms.beta import (
     as_beta,
     beta_requirements,
@@ -38,7 +39,7 @@ class InexactState(Pytree):
     maps: tuple[Tree, ...]
 
 
-class Inexact(Solver):
+class Inexact(Algorithm):
     beta: Array | None
     steps: Array
     optimizer: Any = static()
@@ -57,7 +58,7 @@ class Inexact(Solver):
         kept = None if _holds(fresh, optax.ScaleByLBFGSState) else fresh
         return state.replace(memory=InexactState(kept, coupling(problem, state).memories(state.z)))
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         terms, images = coupling(problem, state), problem.split(state.x)
         z, maps = terms.shrink(images, state.multiplier, state.memory.maps)
         x, kept = self._update_x(problem, state, z)

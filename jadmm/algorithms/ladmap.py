@@ -57,7 +57,7 @@ class LADMAP(Sweeping):
             None,
         )
 
-    def step(self, problem: Separable, state: State) -> State:
+    def advance(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
         half, first = self.sweep(problem, state, 0, estimate, update_block)
         relaxed = [self.relaxation * gap for gap in sweeps.residual(problem, half)]

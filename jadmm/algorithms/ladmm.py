@@ -17,7 +17,6 @@ linear system, and can keep one term h, such as a set constraint, in the x-updat
     λ = λ + β(F x − z)
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -58,6 +57,10 @@ class LADMM(metrics.MetricSolver):
     metric: str = static()
     linear_solver: str | None = static()
 
+    @property
+    def owns_metric(self) -> bool:
+        return self.metric != "scalar" or (self.delta is None and self.lipschitz is None)
+
     def _lipschitz(self, problem: Composite) -> Array:
         if self.lipschitz is not None:
             return jnp.asarray(self.lipschitz, problem.dtype)
@@ -71,28 +74,42 @@ class LADMM(metrics.MetricSolver):
         is_scalar = self.metric == "scalar"
         equilibrate, curvature = self.beta is None and not is_scalar, tied_curvature(problem, state)
         state = with_penalty(problem, state, self.beta, equilibrate, curvature)
-        lipschitz = self._lipschitz(problem)
-        delta = lipschitz if self.delta is None else jnp.asarray(self.delta, problem.dtype)
+        constants = self._constants(problem)
         if self.beta_from_bound:
             if not problem.loss.smooth:
                 raise ValueError('beta="bound" needs a smooth loss; give a number or None')
-            bound = sufficient_beta(lipschitz, delta, least_eigenvalue(problem, state))
+            bound = sufficient_beta(*constants, least_eigenvalue(problem, state))
             state = state.replace(beta=jnp.full_like(state.beta, bound))
-        shift = delta if is_scalar or self.delta is not None else jnp.zeros_like(delta)
-        metric = metrics.build(problem, state, self.metric, self.linear_solver, shift)
         maps = coupling(problem, state).memories(state.z)
-        return state.replace(memory=metrics.MetricState(metric, maps, (lipschitz, delta)))
+        return state.replace(memory=self._memory(problem, state, maps, *constants))
 
-    def step(self, problem: Composite, state: State) -> State:
+    def _constants(self, problem: Composite) -> tuple[Array, Array]:
+        lipschitz = self._lipschitz(problem)
+        delta = lipschitz if self.delta is None else jnp.asarray(self.delta, problem.dtype)
+        return lipschitz, delta
+
+    def _memory(
+        self, problem: Composite, state: State, maps: Tree, lipschitz: Array, delta: Array
+    ) -> metrics.MetricState:
+        is_shifted = self.metric == "scalar" or self.delta is not None
+        shift = delta if is_shifted else jnp.zeros_like(delta)
+        metric = metrics.build(problem, state, self.metric, self.linear_solver, shift)
+        return metrics.MetricState(metric, maps, (lipschitz, delta))
+
+    def remembered(self, problem: Composite, state: State, maps: Tree) -> metrics.MetricState:
+        return self._memory(problem, state, maps, *self._constants(problem))
+
+    def update(self, problem: Composite, state: State) -> State:
         terms, metric = coupling(problem, state), state.memory.metric
         x, z, multiplier = state.x, state.z, state.multiplier
 
-        x = x + metric.direction(problem, terms.ascend(multiplier, terms.images(x), z))
+        force = metric.gradient + problem.pull(terms.ascend(multiplier, terms.images(x), z))
+        x = x - metric.solve(force)
         multiplier = terms.ascend(multiplier, images := terms.images(x), z)
         z, maps = terms.shrink(images, multiplier, state.memory.maps)
 
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        return self.finish(problem, state, new, terms.ascend(multiplier, images, z), maps)
+        return self.finish(problem, state, new, force, terms.ascend(multiplier, images, z), maps)
 
     def coordinates(self, problem: Composite, state: State) -> Tree:
         proximal = jnp.sqrt(state.memory.metric.shift) * state.x
@@ -136,27 +153,32 @@ class FullyLinearized(LADMM):
             raise ValueError(f"keep must be a term with no operator, one of {direct}: {self.keep}")
         return self.keep
 
-    def _pull(self, problem: Composite, duals: Sequence[Array]) -> Array:
-        """Σ Fᵢᵀ dualᵢ, over the terms other than h."""
+    def implicit(self, problem: Composite, duals: tuple) -> tuple:
         kept = self._kept(problem)
-        return problem.pull(tuple(0 * d if i == kept else d for i, d in enumerate(duals)))
+        return tuple(0 * dual if i == kept else dual for i, dual in enumerate(duals))
 
-    def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        state = super().prepare(problem, state, key)
+    def _pull(self, problem: Composite, duals: tuple) -> Array:
+        """Σ Fᵢᵀ dualᵢ, over the terms other than h."""
+        return problem.pull(self.implicit(problem, duals))
+
+    def _memory(
+        self, problem: Composite, state: State, maps: Tree, lipschitz: Array, delta: Array
+    ) -> metrics.MetricState:
+        memory = super()._memory(problem, state, maps, lipschitz, delta)
         betas = problem.penalty_parameters(state)
 
         def gram(x: Array) -> Array:
-            return self._pull(problem, list(map(jnp.multiply, betas, problem.split(x))))
+            return self._pull(problem, tuple(map(jnp.multiply, betas, problem.split(x))))
 
-        constants = (*state.memory.constants, largest_eigenvalue(gram, state.x), state.beta)
-        return state.replace(memory=state.memory.replace(constants=constants))
+        norm = largest_eigenvalue(gram, state.x)
+        return memory.replace(constants=(*memory.constants, norm, state.beta))
 
     def _gamma(self, state: State) -> Array:
         *_, norm, beta = state.memory.constants  # ‖Σ βᵢ Fᵢᵀ Fᵢ‖, and the β that it holds for.
         gamma = state.memory.metric.shift + norm * jnp.max(state.beta / beta, initial=0)
         return jnp.where(gamma == 0, 1, gamma)
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         terms, gamma = coupling(problem, state), self._gamma(state)
         duals = terms.ascend(state.multiplier, terms.images(state.x), state.z)
 
@@ -167,7 +189,7 @@ class FullyLinearized(LADMM):
 
         z, multiplier, maps = self._with_h(problem, (z, multiplier, maps), of_h)
         new = state.replace(x=x, z=z, multiplier=multiplier)
-        return self.finish(problem, state, new, multiplier, maps)
+        return self.finish(problem, state, new, gamma * (state.x - x), multiplier, maps)
 
     def _prox_of_h(self, problem: Composite, point: Array, gamma: Array, maps: tuple) -> tuple:
         """The new x; and h's own z, λ and memory, if there is an h."""

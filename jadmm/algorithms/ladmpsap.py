@@ -43,6 +43,7 @@ class LADMPSAP(Sweeping):
 
     copy_eta = 2 * MARGIN
     evens_columns = property(lambda self: self.eta is None)  # type: ignore[assignment]
+    owns_eta = evens_columns  # type: ignore[assignment]
 
     def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
         return ((set(range(len(problem.stacks))), set(problem.copied)),)
@@ -58,7 +59,7 @@ class LADMPSAP(Sweeping):
             raise ValueError(f"eta must have shape ({problem.count},), got {self.eta.shape}")
         return state.scaling, tuple(self.eta[stack.positions] for stack in problem.stacks), None
 
-    def step(self, problem: Separable, state: State) -> State:
+    def advance(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))
         state, sums = self.sweep(problem, state, 0, estimate, update_block)
         multiplier = sweeps.ascend(state, state.multiplier, sweeps.residual(problem, state))

@@ -6,7 +6,8 @@ augmented Lagrangian of that model:
     x⁺ = x − (M + Σ βᵢ Fᵢᵀ Fᵢ)⁻¹ (∇f(x) + Σ Fᵢᵀ(λᵢ + βᵢ(Fᵢ x − zᵢ)))
 
 With M the Hessian of a quadratic loss this is the exact update of ADMM, and with M = δI that of
-linearised ADMM. Solving for the correction means that an inexact solve cannot move the solution.
+linearised ADMM. Solving for the correction means that an inexact solve cannot move the solution,
+and nor can a factor of matrices that have since changed.
 """
 
 import jax
@@ -14,17 +15,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import linalg
+from jadmm.algorithms.base import Algorithm
 from jadmm.algorithms.coupling import measured
 from jadmm.linalg.base import total_apply
 from jadmm.losses.base import Loss, remainder
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.gram import Gram
 from jadmm.problems import Composite
-from jadmm.state import Solver, State
-from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, Tree, static, vdot, where
+from jadmm.state import State
+from jadmm.utils import compat, loops
+from jadmm.utils.control import any_lane, when
+from jadmm.utils.pytree import Pytree, Tree, epsilon, static, sums, vdot, where
 
 REFRESH_SPACING = 200  # A Hessian is renewed after 1, 2, 4, … steps, and then this often.
+OUTGROWN = (
+    1.1  # Over-relaxed steps are unstable where the curvature is much more than the factor's.
+)
 
 
 class Metric(Pytree):
@@ -47,10 +53,14 @@ class Metric(Pytree):
     method: str | None = static()
     guarded: bool = static()
 
-    def evaluate(self, problem: Composite, x: Array) -> "Metric":
-        """Takes the loss and its gradient at another x."""
-        value, gradient = problem.smooth(x) if self.model is None else self.model.value_and_grad(x)
-        return self.replace(value=value, gradient=gradient)
+    def evaluate(self, problem: Composite, x: Array, by_model: bool = True) -> "Metric":
+        """Takes the loss and its gradient at another x. If not `by_model`, that follows them."""
+        if (model := self.model) is not None and by_model:
+            value, gradient = model.value_and_grad(x)
+        else:
+            value, gradient = problem.smooth(x)
+            model = model and model.replace(anchor=x, level=value, slope=gradient)
+        return self.replace(value=value, gradient=gradient, model=model)
 
     def refactor(self, problem: Composite, state: State) -> "Metric":
         """Factors M + Σ βᵢ Fᵢᵀ Fᵢ for the state's β."""
@@ -60,10 +70,10 @@ class Metric(Pytree):
         grams = [*self.grams, *(Gram(split.operator, beta) for split, beta in pairs)]
         return self.replace(factor=linalg.factor(grams, self.shift, state.x, self.method))
 
-    def direction(self, problem: Composite, duals: tuple[Array, ...]) -> Array:
-        """x⁺ − x, given λᵢ + βᵢ(Fᵢ x − zᵢ) for each split."""
+    def solve(self, force: Array) -> Array:
+        """x − x⁺, given the gradient of the augmented Lagrangian."""
         assert self.factor is not None
-        return -self.factor.solve(self.gradient + problem.pull(duals))
+        return self.factor.solve(force)
 
 
 def build(problem: Composite, state: State, kind: str, method: str | None, shift: Array) -> Metric:
@@ -124,8 +134,24 @@ class MetricState(Pytree):
     constants: Tree = None
 
 
-class MetricSolver(Solver):
+class MetricSolver(Algorithm):
     """A solver whose memory is a `MetricState`."""
+
+    @property
+    def owns_metric(self) -> bool:
+        """Whether M comes from the loss, and not from the user."""
+        return True
+
+    def remembered(self, problem: Composite, state: State, maps: Tree) -> MetricState:
+        """A new memory for the state's point and β."""
+        raise NotImplementedError
+
+    def implicit(self, problem: Composite, duals: tuple) -> tuple:
+        """Zeroes the parts of any splits that the x-update's matrix leaves out."""
+        return duals
+
+    def refresh(self, problem: Composite, state: State) -> State:
+        return _with_metric(state, state.memory.metric.evaluate(problem, state.x, by_model=False))
 
     def with_beta(self, problem: Composite, state: State, beta: Array) -> State:
         state = state.replace(beta=beta)
@@ -135,14 +161,52 @@ class MetricSolver(Solver):
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
         state = state.replace(x=x, z=z, multiplier=multiplier)
-        return _with_metric(state, state.memory.metric.evaluate(problem, x))
+        return _with_metric(state, state.memory.metric.evaluate(problem, x, self.is_bound))
 
-    def finish(self, problem: Composite, old: State, new: State, duals: tuple, maps: Tree) -> State:
-        """Measures a step, given some dualsᵢ ∈ ∂rᵢ(zᵢ), and keeps it if the metric approves."""
-        metric = old.memory.metric.evaluate(problem, new.x)
+    def finish(
+        self, problem: Composite, old: State, new: State, force: Array, duals: tuple, maps: Tree
+    ) -> State:
+        """Measures a step, and keeps it if the metric approves.
+
+        `force` is the x-update's matrix times x − x⁺, and dualsᵢ ∈ ∂rᵢ(zᵢ).
+        """
+        metric = old.memory.metric.evaluate(problem, new.x, self.is_bound)
         new = measured(problem, new, problem.split(new.x), metric.gradient, duals)
         new, metric = guard(problem, old, new, old.memory.metric, metric)
-        return new.replace(memory=old.memory.replace(metric=metric, maps=maps))
+        new = new.replace(memory=old.memory.replace(metric=metric, maps=maps))
+        if self.is_bound:
+            return new
+        is_outgrown = self._is_outgrown(*jax.lax.stop_gradient((problem, old, new, force)))
+        if not compat.is_tracer(is_outgrown):
+            return _renewed(self, problem, new) if is_outgrown else new
+        return _renewed_if(is_outgrown, self, problem, new)
+
+    def _is_outgrown(self, problem: Composite, old: State, new: State, force: Array) -> Array:
+        """Whether the step met more curvature than the matrices that were factored have."""
+        step, metric, units = new.x - old.x, old.memory.metric, old.units
+        bend = vdot(step, new.memory.metric.gradient - metric.gradient)
+        if metric.guarded or not self.owns_metric:  # Then M may fall short of an unchanged loss.
+            bend = jnp.minimum(bend, vdot(step, total_apply(metric.grams, metric.shift, step)))
+        images = self.implicit(problem, problem.split(step))
+        load = sum(
+            vdot(u, b * u) for u, b in zip(images, problem.penalty_parameters(old), strict=True)
+        )
+        allowed, length, size = sums(
+            -step * force, *(units.curvature * u**2 for u in (step, old.x))
+        )
+        # The gradient's rounding is in proportion to its terms, which are those at the start or x.
+        noise = epsilon(step) ** 0.5 * jnp.sqrt(length) * (jnp.sqrt(size) + units.floor)
+        return bend + load > OUTGROWN * allowed + noise
+
+
+def _renewed(solver: MetricSolver, problem: Composite, state: State) -> State:
+    return state.replace(memory=solver.remembered(problem, state, state.memory.maps))
+
+
+@jax.checkpoint  # Or reverse mode would store a factorisation's intermediates at every step.
+def _renewed_if(flag: Array, solver: MetricSolver, problem: Composite, state: State) -> State:
+    """All lanes of a `vmap` are renewed together, so that a shared factor stays shared."""
+    return loops.cond(any_lane(flag), lambda: _renewed(solver, problem, state), lambda: state)
 
 
 def _with_metric(state: State, metric: Metric) -> State:

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm.algorithms.base import Algorithm
 from jadmm.optimality import block_columns
 from jadmm.optimality.block_scales import squares
 from jadmm.problems.blocks import Block
 from jadmm.problems.separable import Separable
 from jadmm.problems.stacks import add
-from jadmm.state import Budget, Solver, State
+from jadmm.state import Budget, State
 from jadmm.utils.checks import above
-from jadmm.utils.pytree import Pytree, Requirement, Tree, norm, positive, ratio, vdot
+from jadmm.utils.pytree import Pytree, Requirement, Tree, epsilon, norm, positive, ratio, vdot
 
 MARGIN = 1.02  # By which η exceeds the theorems' bounds.
 DECAY = 0.98  # Of a tracked L, in each step.
@@ -60,7 +61,7 @@ class Local(NamedTuple):
 Update = Callable[[Block, Local], tuple[Array, Tree, Array]]
 
 
-class Sweeping(Solver):
+class Sweeping(Algorithm):
     """A solver of separable problems. A subclass says which blocks go when, and their η."""
 
     beta: Array | None
@@ -68,6 +69,11 @@ class Sweeping(Solver):
     copy_eta = 1.0
     tracks_curvature = False  # True lets L follow the curvature along the steps.
     evens_columns = False  # True if `metric` allows for the units' `columns`.
+    owns_eta = True  # False if the user gave η, which may then be under the theorems' bounds.
+
+    def advance(self, problem: Separable, state: State) -> State:
+        """The sweeps of one iteration, and then `finish`."""
+        raise NotImplementedError
 
     def sweeps(self, problem: Separable) -> tuple[tuple[set[int], set[int]], ...]:
         """For each sweep, the stacks that it updates and the stacks whose copies it does."""
@@ -104,6 +110,46 @@ class Sweeping(Solver):
         gradients = problem.each(lambda block, own, _: block.gradient(*own), x)
         memory = state.memory.replace(images=images, gradients=gradients)
         return state.replace(x=tuple(x), z=tuple(z), multiplier=tuple(multiplier), memory=memory)
+
+    def refresh(self, problem: Separable, state: State) -> State:
+        return self.with_point(problem, state, state.x, state.z, state.multiplier)
+
+    def update(self, problem: Separable, state: State) -> State:
+        new = self.advance(problem, state)
+        if self.is_bound or not self.owns_eta:
+            return new
+        eta, lipschitz = list(new.memory.eta), list(new.memory.lipschitz)
+        for index, (blocks, _) in enumerate(self.sweeps(problem)):
+            if blocks:
+                growth = self._shortfall(*jax.lax.stop_gradient((problem, state, new)), index)
+                for k in blocks:
+                    eta[k], lipschitz[k] = growth * eta[k], growth * lipschitz[k]
+        return new.replace(memory=new.memory.replace(eta=tuple(eta), lipschitz=tuple(lipschitz)))
+
+    def _shortfall(self, problem: Separable, old: State, new: State, index: int) -> Array:
+        """The factor by which a sweep's τ must grow: 1, unless its operators or its L have."""
+
+        def curvatures(block: Block, own: Any, beta: Array) -> Array:
+            x, move, gradient, change, eta, lipschitz, columns = own
+            tau = eta * beta * columns**2 + lipschitz
+            is_known = gradient is not None and block.smooth.bounded and not self.tracks_curvature  # type: ignore[union-attr]
+            bend = vdot(move, change) if is_known else 0 * beta
+            size = abs(tau * x) + (abs(gradient) if is_known else 0)
+            noise = epsilon(x) ** 0.5 * vdot(abs(move), size)
+            return jnp.stack([bend, vdot(move, tau * move) + noise])
+
+        before, after, rows = old.memory, new.memory, len(problem.b)
+        changes = jax.tree.map(jnp.subtract, (new.x, after.gradients), (old.x, before.gradients))
+        own = old.x, changes[0], before.gradients, changes[1]
+        own += before.eta, before.lipschitz, old.units.columns  # type: ignore[assignment]
+        totals = (
+            problem.stacks[k].total(curvatures, tuple(part[k] for part in own), old.beta)
+            for k in sorted(self.sweeps(problem)[index][0])
+        )
+        met, allowed = add(*totals)
+        images = zip(old.scaling[:rows], before.images[index], after.images[index], strict=False)
+        met += sum(old.beta * vdot(v - u, w * (v - u)) for w, u, v in images if u is not None)
+        return jnp.where((met > allowed) & (allowed > 0), MARGIN * met / allowed, 1)
 
     def sweep(
         self, problem: Separable, state: State, index: int, duals: Sequence[Array], update: Update

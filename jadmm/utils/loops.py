@@ -2,11 +2,13 @@
 
 There a loop's carry must vary over the same mesh axes going in as coming out, and one that starts
 from constants does not. Within `varying_like`, every carry is marked as varying wherever the data
-does. Anywhere else these are exactly JAX's own functions.
+does. A loop also follows its own start, since a derivative rule is traced outside that context.
+Anywhere else these are exactly JAX's own functions.
 """
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,6 +17,7 @@ import jax
 from jadmm.utils import compat
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", default=frozenset())
 
@@ -22,7 +25,8 @@ _AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", defaul
 @contextlib.contextmanager
 def varying_like(tree: Any) -> Iterator[None]:
     """Makes `varying` mark the mesh axes that any leaf of `tree` varies over."""
-    token = _AXES.set(_AXES.get().union(*map(compat.varying_axes, jax.tree.leaves(tree))))
+    traced = filter(compat.is_tracer, jax.tree.leaves(tree))
+    token = _AXES.set(_AXES.get().union(*map(compat.varying_axes, traced)))
     try:
         yield
     finally:
@@ -44,21 +48,36 @@ def varying(tree: T) -> T:
     return jax.tree.map(mark, tree) if _AXES.get() else tree
 
 
+def follows_data(function: Function) -> Function:
+    """Runs a function `varying_like` its arguments. Its results can start the caller's loop."""
+
+    @functools.wraps(function)
+    def marked(*args: Any, **options: Any) -> Any:
+        with varying_like((args, options)):
+            args, options = varying((args, options))
+            return varying(function(*args, **options))
+
+    return marked  # type: ignore[return-value]
+
+
 def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
     """`jax.lax.while_loop`."""
-    return jax.lax.while_loop(unfinished, lambda carry: varying(step(carry)), varying(start))
+    with varying_like(start):
+        return jax.lax.while_loop(unfinished, lambda carry: varying(step(carry)), varying(start))
 
 
 def fori_loop(lower: Any, upper: Any, step: Callable[..., Any], start: Any, **options: Any) -> Any:
     """`jax.lax.fori_loop`."""
-    return jax.lax.fori_loop(
-        lower, upper, lambda i, carry: varying(step(i, carry)), varying(start), **options
-    )
+    with varying_like(start):
+        return jax.lax.fori_loop(
+            lower, upper, lambda i, carry: varying(step(i, carry)), varying(start), **options
+        )
 
 
 def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any = None, **options: Any) -> Any:
     """`jax.lax.scan`."""
-    return jax.lax.scan(lambda carry, x: varying(step(carry, x)), varying(start), xs, **options)
+    with varying_like((start, xs)):
+        return jax.lax.scan(lambda carry, x: varying(step(carry, x)), varying(start), xs, **options)
 
 
 def cond(flag: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *args: Any) -> Any:

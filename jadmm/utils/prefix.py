@@ -37,6 +37,7 @@ def positions(flags: Array, count: int) -> Array:
     return jnp.full(count, len(flags), jnp.int32).at[slots].set(index, mode="drop")
 
 
+@loops.follows_data
 def highest(scores: Array, count: Array) -> Array:
     """Flags the `count` highest of these float32 scores. Of those equal to three digits, the first.
 

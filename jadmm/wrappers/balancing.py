@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jadmm.state import Solver, State
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, as_size, at_least, checked
-from jadmm.utils.control import any_lane
+from jadmm.utils.control import any_lane, when
 from jadmm.utils.pytree import Pytree, Requirement, epsilon, static, where
 from jadmm.wrappers.base import BetaRule, steerable
 
@@ -103,7 +103,8 @@ class Periodic(BetaRule):
             totals=jnp.zeros_like(totals),
         )
         memory = where(due, (restarted, self.anchor(state)), (pacing, anchor))
-        return self.steer(problem, state, beta), memory
+        # Unlike in `steer`, an unchanged β here has an unchanged derivative.
+        return when(changed, lambda s: self.inner.with_beta(problem, s, beta), state), memory
 
     def requirements(self) -> list[Requirement]:
         return [at_least("threshold", self.threshold, 1)]

@@ -3,12 +3,14 @@
 import copy
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm.state import Budget, Solver, State
+from jadmm.utils import loops
 from jadmm.utils.control import when
-from jadmm.utils.pytree import Pytree, Tree
+from jadmm.utils.pytree import Pytree, Tree, where
 
 
 class Layer(Pytree):
@@ -56,12 +58,14 @@ class Wrapper(Solver):
         """The wrapper's memory after the point or β was changed from outside."""
         return memory
 
+    @loops.follows_data
     def init(self, problem: Any, x0: Tree = None, key: Array | None = None) -> State:
         return layered(*self.start(problem, self.inner.init(problem, x0, key)))
 
     def prepare(self, problem: Any, state: State, key: Array | None) -> State:
         return layered(*self.start(problem, self.inner.prepare(problem, state, key)))
 
+    @loops.follows_data
     def step(self, problem: Any, state: State) -> State:
         return layered(*self.advance(problem, *peel(state)))
 
@@ -71,7 +75,9 @@ class Wrapper(Solver):
         return layered(inner, self.moved(problem, inner, memory))
 
     def with_beta(self, problem: Any, state: State, beta: Array) -> State:
-        return self._change(self.inner.with_beta, problem, state, beta)
+        new = self._change(self.inner.with_beta, problem, state, beta)
+        own = where(jnp.any(beta != state.beta), new.memory.own, state.memory.own)
+        return layered(peel(new)[0], own)
 
     def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
         return self._change(self.inner.with_point, problem, state, x, z, multiplier)
@@ -132,8 +138,20 @@ class BetaRule(Wrapper):
 
     def steer(self, problem: Any, state: State, beta: Array) -> State:
         """Sets β, paying for the inner solver's refresh only if it changed."""
-        changed = jnp.any(beta != state.beta)
+        # Two β that are equal may still have different derivatives.
+        # The checkpoint keeps the rule for an outer derivative, which a `scan` would inline.
+        moves = jax.checkpoint(_has_tangent)(beta - state.beta) > 0
+        changed = jnp.any(beta != state.beta) | moves
         return when(changed, lambda state: self.inner.with_beta(problem, state, beta), state)
+
+
+@jax.custom_jvp
+def _has_tangent(value: Array) -> Array:
+    """1 under a derivative that `value` takes part in, which alone calls the rule; else 0."""
+    return jnp.zeros(())
+
+
+_has_tangent.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())))
 
 
 def provider(solver: Solver, protocol: type) -> Any:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.algorithms.base import Algorithm
 from jadmm.algorithms.beta import (
     as_beta,
     beta_requirements,
@@ -76,8 +77,8 @@ def remember(state: State, **changes: Any) -> State:
     return state.replace(memory=state.memory.replace(**changes))
 
 
-class StochasticADMM(Solver):
-    """A subclass's `step` begins with `estimate`, and ends with `finish`."""
+class StochasticADMM(Algorithm):
+    """A subclass's `update` begins with `estimate`, and ends with `finish`."""
 
     estimator: Estimator
     beta: Array | None

@@ -45,7 +45,7 @@ class SADMM(StochasticADMM):
         time = (state.count.astype(rate.dtype) + 1) / (HOLD if self.step_size is None else 1)
         return rate / jnp.sqrt(jnp.maximum(time, 1))
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         terms, drawn = coupling(problem, state), self.estimate(problem, state)
         duals = terms.ascend(state.multiplier, terms.images(state.x), state.z)
 

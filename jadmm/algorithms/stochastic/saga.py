@@ -11,15 +11,28 @@ starts at zero.
 
 from typing import Any
 
+from jax import Array
+
 from jadmm.algorithms.coupling import coupling
 from jadmm.algorithms.stochastic.base import StochasticADMM, build, remember
 from jadmm.algorithms.stochastic.estimators import Tabulated
+from jadmm.operators.picking import place
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
+from jadmm.utils.control import when
 
 
 class SAGA(StochasticADMM):
-    def step(self, problem: Composite, state: State) -> State:
+    def refresh(self, problem: Composite, state: State) -> State:
+        # New slopes replace the old by themselves, but a running sum never forgets the old rows.
+        table, is_due = state.memory.estimator, state.count % self.pass_length(problem) == 0
+
+        def summed(_: Array) -> Array:
+            return self.terms(problem).pull(place(table.slopes, table.index, table.latest))
+
+        return remember(state, estimator=table.replace(total=when(is_due, summed, table.total)))
+
+    def update(self, problem: Composite, state: State) -> State:
         terms, drawn = coupling(problem, state), self.estimate(problem, state)
 
         z, maps = terms.shrink(images := terms.images(state.x), state.multiplier, state.memory.maps)

@@ -47,7 +47,7 @@ class ASVRG(StochasticADMM):
         theta, epoch = self.theta, state.count // self._length(problem)
         return jnp.asarray(theta(epoch) if isinstance(theta, Closure) else theta, state.x.dtype)
 
-    def step(self, problem: Composite, state: State) -> State:
+    def update(self, problem: Composite, state: State) -> State:
         terms, drawn = coupling(problem, state), self.estimate(problem, state)
         w, theta = state.memory.own, self._theta(problem, state)
 
