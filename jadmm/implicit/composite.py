@@ -59,7 +59,8 @@ def conditions(
             near = _shortened(penalty, near)
         contacts.append(near)
         grams.append(Gram(split.operator, _stiffness(penalty, near)))
-    factor = linalg.factor(grams, epsilon(x) ** 0.375 * units.curvature, x)
+    # A few dozen solves do not repay an inverse.
+    factor = linalg.factor(grams, epsilon(x) ** 0.375 * units.curvature, x, reuse=False)
     if isinstance(factor, ConjugateGradients):  # MINRES needs a fixed linear map.
         factor = factor.preconditioner
     return CompositeConditions(tuple(contacts), factor)

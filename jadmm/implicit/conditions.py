@@ -13,6 +13,7 @@ the Jacobian of G is the symmetric matrix
 It is singular where the multiplier is not unique, but its null space then leaves x alone.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,6 +26,15 @@ from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, vdot
 Unknown = tuple[Tree, tuple[Array, ...]]  # The variable and the multipliers.
 
 EXACT_MARGIN = 0.05  # The share by which a multiplier moves inward where F x is exactly zero.
+
+
+class Optimum(Pytree):
+    """The parts of a solution that have derivatives. The intercept is optional."""
+
+    variable: Tree
+    multiplier: Tree
+    objective: Array
+    intercept: Array | None = None
 
 
 class Conditions(Pytree):
@@ -72,6 +82,22 @@ class Contact(Pytree):
 def change(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
     return value - jax.lax.stop_gradient(value)
+
+
+def along(
+    function: Callable[[Any, Tree], Tree], problem: Any, moving: dict, x: Tree, dx: Tree = None
+) -> Tree:
+    """The derivative of function(problem, x), given that of some of the problem's leaves, and
+    perhaps of x. What stays fixed takes no work."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(problem)
+
+    def moved(values: dict[int, Array], point: Tree) -> Tree:
+        changed = structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves))
+        return function(changed, x if dx is None else point)
+
+    primals = {index: leaves[index] for index in moving}, None if dx is None else x
+    return jax.jvp(moved, primals, (moving, dx))[1]
 
 
 def contact(penalty: Penalty, image: Array, dual: Array, step: Array) -> Contact:

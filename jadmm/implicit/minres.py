@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.utils import loops
-from jadmm.utils.pytree import epsilon, ratio, vdot
+from jadmm.utils.control import any_lane
+from jadmm.utils.pytree import epsilon, vdot
 
 Map = Callable[[Array], Array]
 
@@ -30,7 +31,7 @@ class _Carry(NamedTuple):
     sines: tuple[Array, Array]
     residual: Array
     steps: Array
-    exhausted: Array
+    goes_on: Array
 
 
 def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
@@ -55,26 +56,27 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
         lead = c1 * diagonal - c0 * s1 * old.coupling
         near, far = s1 * diagonal + c0 * c1 * old.coupling, s0 * old.coupling
         # This is ‖A r‖/‖r‖. Once it vanishes, further steps only drift along the null space.
-        exhausted = ~(jnp.hypot(lead, c1 * coupling) > eps**0.6)
-        pivot = jnp.where(exhausted, jnp.inf, jnp.hypot(lead, coupling))
+        goes_on = old.goes_on & (lead**2 + (c1 * coupling) ** 2 > eps**1.2)
+        pivot = jnp.sqrt(lead**2 + coupling**2)
         cosine, sine = lead / pivot, coupling / pivot
         direction = old.preconditioned - near * old.directions[1] - far * old.directions[0]
         direction = direction / pivot
         return _Carry(
-            old.x + cosine * old.residual * direction,
+            jnp.where(goes_on, old.x + cosine * old.residual * direction, old.x),
             (old.basis[1], v),
             preconditioned,
             coupling,
             (old.directions[1], direction),
             (c1, cosine),
             (s1, sine),
-            -sine * old.residual,
+            residual := -sine * old.residual,
             old.steps + 1,
-            exhausted,
+            goes_on & (abs(residual) > eps**0.75 * size),
         )
 
     def unfinished(carry: _Carry) -> Array:
-        return (abs(carry.residual) > eps**0.75 * size) & (carry.steps < limit) & ~carry.exhausted
+        # Lanes keep in step, so that `vmap` need not select every part of the carry.
+        return any_lane(carry.goes_on) & (carry.steps < limit)
 
     v, preconditioned, size = normalised(rhs)
     zeros, zero = 0 * v, 0 * size
@@ -87,9 +89,32 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
         (zero + 1, zero + 1),
         (zero, zero),
         size,
-        zero.astype(jnp.int32),
-        size == 0,
+        jnp.zeros((), jnp.int32),
+        size > 0,
     )
     x = loops.while_loop(unfinished, step, start).x
-    error = ratio(normalised(rhs - apply(x))[2], size)
-    return jnp.where(error <= max(1e-3, eps**0.25), x, jnp.nan)
+    return jnp.where(normalised(rhs - apply(x))[2] <= tolerance(x) * size, x, jnp.nan)
+
+
+def refined(apply: Map, approximate: Map, scale: Array, rhs: Array) -> Array:
+    """As `minres`, by iterative refinement, given a solve with a slightly regularised matrix.
+
+    Residuals are measured by Σ scale·r².
+    """
+    size, goal = vdot(rhs, scale * rhs), epsilon(rhs) ** 1.5
+
+    def step(carry: tuple) -> tuple:
+        x = carry[0] + approximate(carry[1])
+        left = rhs - apply(x)
+        return x, left, vdot(left, scale * left), carry[2]
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[2] > goal * size) & (carry[2] < carry[3] / 2)
+
+    x, _, left, _ = loops.while_loop(unfinished, step, (jnp.zeros_like(rhs), rhs, size, 4 * size))
+    return jnp.where(left <= tolerance(x) ** 2 * size, x, jnp.nan)
+
+
+def tolerance(like: Array) -> float:
+    """The relative residual past which a system counts as unsolved."""
+    return max(1e-3, epsilon(like) ** 0.25)

@@ -9,21 +9,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jadmm.implicit import composite, separable
-from jadmm.implicit.conditions import Conditions, Unknown
+from jadmm.implicit import composite, face, lanes, separable
+from jadmm.implicit.conditions import Conditions, Optimum, Unknown, along
 from jadmm.implicit.minres import minres
 from jadmm.problems import Composite, Problem
 from jadmm.utils import loops
 from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Pytree, Tree
-
-
-class Optimum(Pytree):
-    """The parts of a solution that have derivatives."""
-
-    variable: Tree
-    multiplier: Tree
-    objective: Array
+from jadmm.utils.pytree import Tree, vdot, where
 
 
 @jax.custom_jvp
@@ -34,7 +26,9 @@ def with_derivatives(problem: Problem, optimum: Optimum, units: Tree) -> Optimum
 
 def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
     problem, _, units = primals
-    optimum = with_derivatives(*primals)  # Not the argument, so that this rule has derivatives.
+    # Not the argument, so that this rule has derivatives. Reverse mode through a `scan` would
+    # inline the call and lose them, unless a checkpoint shields it; and it unwraps the outer one.
+    optimum = jax.checkpoint(jax.checkpoint(with_derivatives))(*primals)
     structure: Any = jax.tree.structure(problem)
     moving = {
         index: change
@@ -47,35 +41,38 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Optimum, Optimum]:
 @Program
 def _tangent(problem: Problem, optimum: Optimum, units: Tree, moving: dict[int, Array]) -> Optimum:
     """The change of the optimum, given that of some of the problem's leaves."""
+    is_sound = jnp.isfinite(optimum.objective + vdot(optimum.multiplier, optimum.multiplier))
+
+    def linear(numbers: tuple, moving: dict[int, Array]) -> Optimum:
+        problem, optimum, units = numbers
+        route: Any = face.tangent if face.applies(problem, optimum.variable) else _by_conditions
+        found = route(problem, optimum, units, moving)
+        if optimum.intercept is None:
+            return found
+        move = optimum.variable, found.variable
+        return found.replace(intercept=along(lambda p, x: p.unpack(x)[1], problem, moving, *move))
+
+    # For a second derivative, whose tangents of an unsound optimum are NaN.
+    optimum = where(is_sound, optimum, jax.lax.stop_gradient(optimum))
+    with loops.varying_like(problem):
+        return lanes.isolated(linear, is_sound, (problem, optimum, units), moving)
+
+
+def _by_conditions(problem: Problem, optimum: Optimum, units: Tree, moving: dict) -> Optimum:
     point = optimum.variable, optimum.multiplier
     conditions: Any = (composite if isinstance(problem, Composite) else separable).conditions
-    with loops.varying_like(problem):
-        near = conditions(*jax.lax.stop_gradient((problem, *point, units)))
+    near = conditions(*jax.lax.stop_gradient((problem, *point, units)))
     unknown = near.unknown(problem, *point)
 
-    def effects(problem: Any) -> tuple[Unknown, Array]:
+    def effects(problem: Any, unknown: Unknown) -> tuple[Unknown, Array]:
         return near.residual(problem, unknown), near.lagrangian(problem, unknown)
 
-    push, objective = _along(effects, problem, moving)
-    # Invalid input has NaN for its answer, but a quadratic's derivatives would not notice.
-    validity = 1 + 0 * jax.lax.stop_gradient(optimum.objective)
-    push, objective = jax.tree.map(lambda leaf: validity * leaf, (push, objective))
+    push, objective = along(effects, problem, moving, unknown)
     x, multiplier = _restore_balance(near, problem, unknown, push)
     return Optimum(x, multiplier[: len(optimum.multiplier)], objective)
 
 
 with_derivatives.defjvp(_rule, symbolic_zeros=True)
-
-
-def _along(function: Callable[[Any], Tree], problem: Problem, moving: dict[int, Array]) -> Tree:
-    """The derivative, with no work for the leaves that stay fixed."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(problem)
-
-    def moved(values: dict[int, Array]) -> Tree:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
-
-    return jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
 def _restore_balance(near: Conditions, problem: Any, unknown: Unknown, push: Unknown) -> Unknown:
