@@ -40,8 +40,8 @@ class Magnitude(Penalty):
 
 
 def soft(t: Array, threshold: Array) -> Array:
-    """max(t − threshold, 0), with slope 1 at t = threshold = 0 so that a zero weight is inert."""
-    return jnp.where((t <= threshold) & (threshold > 0), 0, t - threshold)
+    """max(t − threshold, 0). At t = threshold = 0 it is t, so that a zero weight is inert."""
+    return jnp.where(t <= threshold, jnp.where(threshold > 0, 0, t), t - threshold)
 
 
 class L1(Magnitude):
