@@ -5,7 +5,6 @@ caller of `step` may have changed the data since, so a bare step computes that a
 solver has been promised one problem, and trusts its memory.
 """
 
-import copy
 import functools
 from typing import Any, ClassVar, Self
 
@@ -38,13 +37,17 @@ class Algorithm(Solver):
         return self.update(problem, state if self.is_bound else self.refresh(problem, state))
 
     def bind(self, problem: Any) -> Self:
-        bound = copy.copy(self)
-        if not self.is_bound:
-            object.__setattr__(bound, "__class__", _bound_class(type(self)))  # type: ignore[arg-type]
-        return bound
+        return self if self.is_bound else _bound(type(self), vars(self))
+
+
+def _bound(kind: Any, fields: dict[str, Any]) -> Any:
+    solver: Any = object.__new__(_bound_class(kind))
+    vars(solver).update(fields)
+    return solver
 
 
 @functools.cache
 def _bound_class(kind: type) -> type:
     """A subclass, since one more field would change the structure of stored solvers."""
-    return type(f"Bound{kind.__name__}", (kind,), {"is_bound": True, "__module__": __name__})
+    members = {"is_bound": True, "__reduce__": lambda self: (_bound, (kind, vars(self)))}
+    return type(f"Bound{kind.__name__}", (kind,), members | {"__module__": __name__})

@@ -134,8 +134,9 @@ class Sweeping(Algorithm):
             tau = eta * beta * columns**2 + lipschitz
             is_known = gradient is not None and block.smooth.bounded and not self.tracks_curvature  # type: ignore[union-attr]
             bend = vdot(move, change) if is_known else 0 * beta
-            size = abs(tau * x) + (abs(gradient) if is_known else 0)
-            noise = epsilon(x) ** 0.5 * vdot(abs(move), size)
+            # The rounding of the images and of the gradient must not pass for curvature.
+            noise = epsilon(x) ** 1.5 * vdot(x, tau * x)
+            noise += epsilon(x) ** 0.5 * vdot(abs(move), abs(gradient)) if is_known else 0
             return jnp.stack([bend, vdot(move, tau * move) + noise])
 
         before, after, rows = old.memory, new.memory, len(problem.b)

@@ -1,6 +1,7 @@
 """`init` and `step` in a user's own loop, whose numbers change and are differentiated."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -129,6 +130,27 @@ def test_a_bound_step_never_reads_a_tall_matrix():
     step = jax.jit(lambda solver, *args: solver.step(*args))
     assert "x10xf64>, tensor<40" not in step.lower(solver.bind(problem), problem, state).as_text()
     assert "x10xf64>, tensor<40" in step.lower(solver, problem, state).as_text()
+
+
+def test_a_bound_solver_can_be_pickled():
+    bound = jadmm.admm().bind(lasso(**FIRST))
+    assert jax.tree.structure(pickle.loads(pickle.dumps(bound))) == jax.tree.structure(bound)
+
+
+@full
+@pytest.mark.parametrize("make", [jadmm.ladmap, jadmm.ladmpsap])
+def test_rounding_does_not_pass_for_a_change_of_the_matrix(make):
+    solver, X32 = make(0.05), X.astype(np.float32)
+
+    def gains(y):
+        smooth = losses.squared_distance(y[:10])
+        first = jadmm.block(penalties.l1(0.5), X32, smooth)
+        problem = jadmm.separable([first, jadmm.block(penalties.l1(0.1), operators.identity())], y)
+        start = solver.init(problem)
+        end = jax.lax.fori_loop(0, 3000, lambda _, s: solver.step(problem, s), start)
+        return jnp.stack(end.memory.eta) / jnp.stack(start.memory.eta)
+
+    assert np.all(jax.jit(jax.vmap(gains))(RNG.normal(size=(20, 40)).astype(np.float32)) == 1)
 
 
 def test_lanes_that_share_a_matrix_share_its_factor():

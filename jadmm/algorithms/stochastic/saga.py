@@ -23,15 +23,6 @@ from jadmm.utils.control import when
 
 
 class SAGA(StochasticADMM):
-    def refresh(self, problem: Composite, state: State) -> State:
-        # New slopes replace the old by themselves, but a running sum never forgets the old rows.
-        table, is_due = state.memory.estimator, state.count % self.pass_length(problem) == 0
-
-        def summed(_: Array) -> Array:
-            return self.terms(problem).pull(place(table.slopes, table.index, table.latest))
-
-        return remember(state, estimator=table.replace(total=when(is_due, summed, table.total)))
-
     def update(self, problem: Composite, state: State) -> State:
         terms, drawn = coupling(problem, state), self.estimate(problem, state)
 
@@ -41,7 +32,17 @@ class SAGA(StochasticADMM):
         multiplier = terms.ascend(state.multiplier, terms.images(x), z)
 
         new = remember(state.replace(x=x, z=z, multiplier=multiplier), maps=maps)
-        return self.finish(problem, state, new, drawn)
+        new = self.finish(problem, state, new, drawn)
+        return new if self.is_bound else self._resummed(problem, new)
+
+    def _resummed(self, problem: Composite, state: State) -> State:
+        # New slopes replace the old by themselves, but a running sum never forgets the old rows.
+        table, is_due = state.memory.estimator, state.count % self.pass_length(problem) == 0
+
+        def summed(_: Array) -> Array:
+            return self.terms(problem).pull(place(table.slopes, table.index, table.latest))
+
+        return remember(state, estimator=table.replace(total=when(is_due, summed, table.total)))
 
 
 def saga_admm(
