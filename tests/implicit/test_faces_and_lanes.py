@@ -173,3 +173,19 @@ def test_the_derivative_of_a_layer_stays_small():
 
     lowered = jax.jit(jax.grad(total, (0, 1))).lower(1.0, X)
     assert lowered.as_text().count("stablehlo.") <= 450
+
+
+def test_an_intercept_of_an_unsound_lane_spoils_nothing():
+    def total(scale, targets):
+        def one(y):
+            problem = jadmm.composite(losses.least_squares(X + scale, y, intercept=True))
+            variable = jax.lax.stop_gradient(jnp.linalg.lstsq(np.c_[X, np.ones(40)], y)[0])
+            x, level = variable[:-1], variable[-1] - jnp.sum(variable[:-1])
+            optimum = Optimum(jax.lax.stop_gradient(problem.pack(x, level)), (), jnp.sum(y), level)
+            found = with_derivatives(problem, optimum, problem.initial_state().units)
+            return jnp.where(jnp.isfinite(found.objective), found.intercept, 0)
+
+        return jnp.sum(jax.vmap(one)(targets))
+
+    expected = -np.linalg.lstsq(np.c_[X, np.ones(40)], TARGETS[::2].T)[0][:-1].sum()
+    assert_allclose(jax.jit(jax.grad(total))(1.0, TARGETS), expected)
