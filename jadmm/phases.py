@@ -146,6 +146,9 @@ class Phases(Solver):
         later = [part.replace(watch=part.watch.replace(has_begun=no)) for part in later]
         return new.replace(memory=(first, *later))
 
+    def bind(self, problem: Any) -> Solver:
+        return Phases(tuple(p.replace(solver=p.solver.bind(problem)) for p in self.phases))
+
     def is_searching(self, state: State) -> Any:
         return self.phases[0].solver.is_searching(view(state, 0)) & is_present(state, 0)
 

@@ -33,7 +33,7 @@ Engine = Callable[[Structure], Phase]
 def working_sets(s: Structure) -> Phase:
     solver: Solver = WorkingSets(jnp.asarray(s.tol, s.problem.dtype), s.shared)
     if s.has_runs and not s.has_convex_terms:
-        solver = Search(solver, admm(1.0), settings.SET_SEARCH)
+        solver = Search(solver, admm(1.0).bind(s.problem), settings.SET_SEARCH)
     is_cheap = s.majorized.order <= settings.CHEAP_ORDER
     return Phase(solver, settings.SET_STEPS_PER_DIGIT[is_cheap], has_scalar_loops=True)
 
@@ -104,7 +104,8 @@ def on_models(s: Structure, engine: Engine, lags: bool = False) -> Successive:
     phase = engine(s.majorized)
     multiplies = isinstance(phase.solver, NewtonMultipliers)
     steps = settings.MODEL_STEPS_PER_DIGIT if engine is newton else phase.steps_per_digit
-    return Successive(phase.solver, steps, multiplies, lags and multiplies and s.has_costly_hessian)
+    inner = phase.solver.bind(s.problem)  # It is prepared anew for each model.
+    return Successive(inner, steps, multiplies, lags and multiplies and s.has_costly_hessian)
 
 
 def search(engine: Engine, gives_up: bool = False) -> Engine:
@@ -120,7 +121,7 @@ def search(engine: Engine, gives_up: bool = False) -> Engine:
             schedule = settings.SHORT_SEARCH
             explorer = explorer if s.has_cheap_factor else ladmm(1.0, linearize_constraint=True)
         descent = on_models(s, engine, lags=schedule is settings.SHORT_SEARCH)
-        solver = Search(descent.replace(gives_up=gives_up), explorer, schedule)
+        solver = Search(descent.replace(gives_up=gives_up), explorer.bind(s.problem), schedule)
         return Phase(solver, settings.SEARCH_STEPS_PER_DIGIT)
 
     return phase

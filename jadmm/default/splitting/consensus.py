@@ -100,7 +100,7 @@ class Consensus(Solver):
 
 
 def _admm(like: Array) -> ADMM:
-    return ADMM(None, jnp.asarray(1.6, like.dtype), False, "auto")
+    return ADMM(None, jnp.asarray(1.6, like.dtype), False, "auto").bind(None)  # Only z moves.
 
 
 def _pinned(loss: Any, z: Array) -> Composite:
