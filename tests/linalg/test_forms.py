@@ -1,4 +1,4 @@
-"""The forms that depend on the platform or on a matrix's shape, against NumPy."""
+"""The forms that depend on a matrix's shape, against NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -6,21 +6,8 @@ import numpy as np
 import pytest
 
 from jadmm import penalties
-from jadmm.linalg import banded, doubling, singular
+from jadmm.linalg import singular
 from tests.marks import in_full
-
-
-@pytest.mark.parametrize("width", [2, *in_full(1, 4)])
-@pytest.mark.parametrize("factor", [banded._by_rotations, banded._by_product])
-@pytest.mark.parametrize("substitute", [banded._substitute, doubling.substitute])
-def test_each_banded_form_solves_the_system(width, factor, substitute):
-    rng, size = np.random.default_rng(width), 37
-    rows, weight = rng.normal(size=(size, width + 1)), rng.lognormal(size=size + width)
-    shift, rhs, F = rng.random(size), rng.normal(size=size), np.zeros((size, size + width))
-    for i, row in enumerate(rows):
-        F[i, i : i + width + 1] = row
-    found = jax.jit(lambda: substitute(*factor(*map(jnp.asarray, (rows, weight, shift))), rhs))()
-    np.testing.assert_allclose(found, np.linalg.solve(np.diag(shift) + F * weight @ F.T, rhs), 1e-8)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -186,7 +186,7 @@ def test_bad_arguments_are_named():
         "q must be between": lambda: losses.quantile(X, SIGNAL, q=1),
         "proportions": lambda: losses.binomial(X, TIME),
         "gamma loss": lambda: losses.gamma(X, SIGNAL),
-        "two or more classes": lambda: losses.multinomial(X, np.zeros(60)),
+        "two or more classes": lambda: composite(losses.multinomial(X, np.zeros(60))),
         "sum to 1": lambda: losses.multinomial(X, np.ones((60, 3))),
         "one_hot": lambda: jax.jit(losses.multinomial)(X, WEIGHT),
         "losses.multinomial": lambda: losses.logistic(X, WEIGHT),

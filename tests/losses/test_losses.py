@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jax.experimental import sparse as jsparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jadmm import losses, operators
+from jadmm import composite, losses, operators
 from jadmm.utils import compat
 from jadmm.utils.checks import is_valid
 from tests import oracles
@@ -264,7 +264,7 @@ def test_a_loss_keeps_its_own_copy_of_the_data():
         (lambda: losses.least_squares(X, Y, sample_weight=[1]), "sample_weight must have shape"),
         (lambda: losses.least_squares(X, Y, intercept="no"), "intercept must be"),
         (lambda: losses.logistic(X, np.arange(12) % 3), "two classes.*got 3"),
-        (lambda: losses.hinge(X, np.ones(12)), "two classes.*got 1"),
+        (lambda: composite(losses.hinge(X, np.ones(12))), "two classes.*got 1"),
         (lambda: losses.logistic(X, np.where(Y > 0, 1, np.nan)), "y must be finite"),
         (lambda: losses.logistic(X, ["a", "b"] * 6), "y must hold real numbers"),
         (lambda: losses.poisson(X, Y), "y, for the Poisson loss, must be.*at least 0"),

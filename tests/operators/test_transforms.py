@@ -82,7 +82,7 @@ def test_a_pylops_operator_takes_its_grid_or_a_vector():
 def test_bad_arguments_are_named():
     calls = {
         "name must be": lambda: operators.wavelet(8, "sym4"),
-        "multiple of 4": lambda: operators.wavelet(6, "haar", 2),
+        "at least 8": lambda: operators.wavelet(6, "haar", 3),
         "one to three axes": lambda: operators.fft((2,) * 4),
         "must be its adjoint": lambda: operators.from_function(
             jnp.cumsum, (4,), adjoint=jnp.cumsum
