@@ -178,7 +178,7 @@ def _take_steps(
     solver, first = phase.solver, pause.iterations
     pace = solver.pace(problem, state)
     size = solver.budget(problem).block if limits.stop is None else 1
-    spacing = jnp.clip(first // 4, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
+    spacing = jnp.clip(first >> 2, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
     due = first + jnp.minimum(spacing, limits.max_iter - first)
 
     def one_block(carry: tuple) -> tuple:
@@ -331,11 +331,11 @@ def _track(run: Run, limits: Limits, error: Array, is_lower: Array) -> tuple[Pro
     factor = jnp.where(is_patient, 0.99, jnp.full_like(error, 0.5))
     is_excused = (is_lower & is_patient) | (patience == NEVER)
     progress = run.progress.update(error, steps, factor, is_excused)
-    patience = jnp.maximum(patience, jnp.minimum(progress.at // 8, patience) * 4)
+    # A run that has come far may pause for longer.
+    patience = jnp.maximum(patience, jnp.minimum(progress.at >> 3, patience) * 4)
     lull = jnp.where(is_patient & (progress.record > epsilon(error) ** 0.5), run.pause.lull, 1)
-    return progress, progress.is_slow(steps, jnp.minimum(patience, NEVER // lull) * lull) & (
-        limits.tol > 0
-    )
+    wait = jnp.minimum(patience, jax.lax.div(jnp.int32(NEVER), lull)) * lull
+    return progress, progress.is_slow(steps, wait) & (limits.tol > 0)
 
 
 def _is_acceptable(found: Certificate, run: Run, limits: Limits) -> Array:

@@ -62,7 +62,8 @@ class Phase(Pytree):
         """The watch after a step. It reads only the ends of blocks, wherever the driver pauses."""
         if self.steps_per_digit is None:
             return watch
-        is_due = state.count % self.solver.budget(problem).block == 0
+        block = self.solver.budget(problem).block
+        is_due = block == 1 or state.count % block == 0
         error = jnp.where(is_due, estimate(state), watch.progress.record)
         progress = watch.progress.update(error, state.count, 0.1, self.solver.is_searching(state))
         is_slow = is_due & progress.is_slow(state.count, self.steps_per_digit)

@@ -17,8 +17,8 @@ BY_ROWS = 128
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a positive semidefinite matrix, its diagonal raised past rounding."""
-    diagonal = padded(jnp.diagonal(matrix), 8 * math.sqrt(len(matrix)))
-    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None], matrix)
+    raised = padded(matrix, 8 * math.sqrt(len(matrix)))
+    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 

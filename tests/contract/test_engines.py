@@ -125,9 +125,7 @@ def test_float32_is_kept(engine, way, request):
 
 
 @in_float32
-def test_data_whose_squares_leave_float32_is_never_wrongly_converged(engine, way, request):
-    if engine is ENGINES["groups"]:
-        expect_failure(request, "with X scaled by 1e-25, a wrong point has residuals of zero")
+def test_data_whose_squares_leave_float32_is_never_wrongly_converged(engine, way):
     for scale in (1e-25, 1e-19, 1e-15, 1e15, 1e20):
         for factors, units in rescalings(engine, scale):
             found = engine.solve(engine.problem(**factors, dtype=np.float32), way, max_iter=300)

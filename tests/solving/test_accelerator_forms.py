@@ -18,7 +18,6 @@ from tests.marks import full
 from tests.operators import test_columns, test_moments
 
 # Every known failure of these forms carries this mark.
-broken = pytest.mark.xfail(strict=False, reason="the banded forms lose a smooth trend's digits")
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -37,7 +36,6 @@ def test_each_engine_reaches_the_oracles_answer_in_few_steps(engine, way):
 
 
 @full
-@broken
 @pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("order", "weight", "dtype", "way", "accuracy"),

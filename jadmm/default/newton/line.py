@@ -32,7 +32,7 @@ def line_minimum(
         low, high = where(value <= target, (point, high), (low, point))
         secant = low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
         middle = jnp.where(low[0] > 0, jnp.sqrt(low[0] * high[0]), high[0] / 16)
-        following = jnp.where((count % 2 == 0) & (secant > low[0]), secant, middle)
+        following = jnp.where((count & 1 == 0) & (secant > low[0]), secant, middle)
         closed = high[0] - low[0] <= 16 * epsilon(t) * high[0]
         done = found | closed | ~(initial < 0) | (count + 1 >= settings.LINE_TRIALS)
         return t, extra, following, low, high, count + 1, done

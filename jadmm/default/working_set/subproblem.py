@@ -113,7 +113,8 @@ def _extrapolate(model: Model, fit: Fit, before: Array | None) -> Point:
 def _model(task: Task, hessian: Any, diagonal: Array, rows: int) -> Model:
     rounds = None
     if isinstance(hessian, Dense):
-        diagonal = jnp.where(jnp.diagonal(hessian.array) > 0, jnp.diagonal(hessian.array), diagonal)
+        own = jnp.diagonal(hessian.array)
+        diagonal = jnp.where(own > 0, own, diagonal)
         if task.terms.jumps is not None:  # Sums of neighbouring columns are often ill-conditioned.
             rounds = jnp.int32(settings.ROUNDS if len(diagonal) <= rows else settings.FEW_ROUNDS)
     return Model(hessian, task.terms.metric(diagonal), task.curvature, task.terms, rounds)
