@@ -64,17 +64,18 @@ def continue_from(solver: Solver, first: State, last: State) -> State | None:
     return phases.merge(last, index, new, watch)
 
 
-def known_loss(solver: Solver, is_trusted: bool) -> Callable[[State], Any] | None:
+def known_loss(solver: Solver, start: State, is_trusted: bool) -> Callable[[State], Any] | None:
     """For the driver: the loss and the gradient that a step on working sets has just evaluated.
 
     Only a sweep's certificates take them, since two more passes over X would double its time.
     """
     if not (indices := _on_sets(solver)):
         return None
+    index = next(i for i in indices if not is_trusted or phases.is_present(start, i))
 
     def known(state: State) -> Any:
-        present = [i for i in indices if is_trusted and phases.is_present(state, i)]
-        memory = state.memory[(present or indices)[0]].memory
-        return np.bool_(present != []), *getattr(memory, "inner", memory).last.fit[1:]
+        part = state.memory[index]
+        fit = getattr(part.memory, "inner", part.memory).last.fit
+        return part.watch.has_ended if is_trusted else np.True_, fit.value, fit.gradient
 
     return known

@@ -95,12 +95,13 @@ def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certific
 def measure(
     problem: Composite, state: State, exact: bool, tol: Any, known: Any = None
 ) -> tuple[Certificate, Doubt | None]:
-    """The KKT test. `known` is a flag, and the loss and its gradient at an exact x if it holds."""
+    """The KKT test. `known` is a flag and, unless that holds, the loss and gradient at x."""
     x = zeros_and_ties.structured(problem, state, exact)
     if known is None:
         loss, gradient = problem.smooth(x)
     else:
-        loss, gradient = when(~known[0], lambda _: problem.smooth(x), known[1:])
+        is_stale = known[0] | jnp.any(x != state.x)
+        loss, gradient = when(is_stale, lambda _: problem.smooth(x), known[1:])
     pairs = _pairs(problem, state, x)
     forces = [pair.force for pair in pairs]
     gradient = gradient if problem.loss.smooth else forces.pop()

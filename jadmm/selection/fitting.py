@@ -11,7 +11,7 @@ from jax import Array
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, Solution, Status
 from jadmm.solving.padding import pad_problem
-from jadmm.solving.request import Request, make_request
+from jadmm.solving.request import Request, in_present_mode, make_request
 from jadmm.solving.run import fulfil
 from jadmm.state import Solver
 from jadmm.utils.pytree import Tree
@@ -38,6 +38,7 @@ class Fitter(NamedTuple):
 
     def pad(self, problem: Problem) -> Any:
         """The problem as the solver gets it."""
+        problem = in_present_mode(problem)
         return pad_problem(problem) if self.solver is None else problem
 
 

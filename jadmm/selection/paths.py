@@ -99,10 +99,8 @@ def path(
         first = fit.pad(first)
         shared = share(first, len(weights)) if solver is None else None
         problems = (first.replace(terms=each) for each in terms)
-    sweep, steps = (
-        sweeps.Sweep(fit, shared),
-        zip(counted(weights, progress, "path"), problems, strict=True),
-    )
+    sweep = sweeps.Sweep(fit, terms is not None, shared)
+    steps = zip(counted(weights, progress, "path"), problems, strict=True)
     points = [_point(weight, sweep(problem).solution) for weight, problem in steps]
     found = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *points))
     fitting.warn_of_failures("path", found.status)

@@ -21,12 +21,13 @@ class Sweep:
     """Takes concrete problems, as `Fitter.pad` gives them. A failure does not spoil those after it.
 
     Attributes:
-        shared: What `default.share` gave, if all of the problems have one loss.
+        has_one_loss: Whether the problems differ only in their penalties' numbers.
+        shared: What `default.share` then gave.
         last: The solution that the next solve starts from.
     """
 
-    def __init__(self, fit: Fitter, shared: Any = None) -> None:
-        self.fit, self.shared = fit, shared
+    def __init__(self, fit: Fitter, has_one_loss: bool = False, shared: Any = None) -> None:
+        self.fit, self.has_one_loss, self.shared = fit, has_one_loss, shared
         self.last: Solution | None = None
         self._began: tuple[Request, run.Start] | None = None
 
@@ -54,11 +55,9 @@ class Sweep:
 
     def _continue(self, problem: Any) -> tuple[Request, run.Start] | None:
         """On one loss, working sets need neither new units nor a new gradient."""
-        if self._began is None or self.last is None or self.fit.max_iter == 0:
+        if not (self.has_one_loss and self._began and self.last) or self.fit.solver is not None:
             return None
         (request, start), last = self._began, self.last
-        if request.solver or getattr(problem, "loss", 0) is not getattr(request.problem, "loss", 1):
-            return None
         state = default.continue_from(start.solver, start.run.state, last.state)
         if state is None or (not problem.convex and _is_zero(last)):
             return None

@@ -219,7 +219,8 @@ def _fit_all(
         for part, fold in enumerate(folds):
             counts = fold.counts(rows).astype(np.int32)
             own = fit.pad(restricted(first, counts))
-            sweep = sweeps.Sweep(fit, gram and downdate(own.loss, whole.loss.weight, gram))
+            shared = gram and downdate(own.loss, whole.loss.weight, gram)
+            sweep = sweeps.Sweep(fit, terms is not None, shared)
             for k, i in enumerate(order):
                 if terms is None:
                     own = fit.pad(restricted(along(grids[0][i]), counts))

@@ -83,6 +83,14 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-6 if jnp.dtype(dtype).itemsize == 8 else 1e-4
 
 
+def in_present_mode(problem: Problem) -> Problem:
+    """A problem that was built in 64-bit mode is float32 outside it."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return problem
+    is_wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(problem))
+    return cast(problem, np.float32) if is_wide else problem
+
+
 def make_request(
     problem: Problem,
     solver: Any,
@@ -96,6 +104,7 @@ def make_request(
     """Raises on concrete arguments that are out of range or do not fit the problem."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from composite or separable, got {type(problem)}")
+    problem = in_present_mode(problem)
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be a Solver such as jadmm.admm(), got {solver!r}")
     if tol is not None and not (isinstance(tol, float) and 0 <= tol < np.inf):

@@ -99,7 +99,9 @@ def solve_concrete(request: Request, show: bool = False, start: Start | None = N
 
 def _attempt(request: Request, observe: Any, validate: bool, start: Start | None = None) -> Result:
     problem, (solver, limits, run, signed) = request.problem, start or begin(request, validate)
-    known = None if validate or request.solver else known_loss(solver, request.is_continued)
+    known = (
+        None if validate or request.solver else known_loss(solver, run.state, request.is_continued)
+    )
     run = driver.run(problem, solver, limits, run, observe, known)
     return conclude(problem, solver, run, signed)
 

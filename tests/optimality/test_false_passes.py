@@ -1,0 +1,58 @@
+"""Points that look optimal and are not, and optimal ones that do not look it."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jadmm
+from jadmm import losses, penalties
+from tests.marks import in_full
+
+pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+
+WAYS = [jadmm.solve, *in_full(jax.jit(jadmm.solve))]
+
+
+def near_duplicates(seed, distance):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(40, 24))
+    hidden = X[:, 1].copy()
+    X[:, 1] = X[:, 0] + distance * hidden
+    return np.float32(X), np.float32(X[:, 2] + hidden + 0.3 * rng.normal(size=40))
+
+
+def least_deviation(X, y):
+    """HiGHS's, on orthonormal columns."""
+    (n, p), Q = X.shape, np.linalg.qr(X.astype(float))[0]
+    rows, bounds = np.c_[Q, np.eye(n), -np.eye(n)], [(None, None)] * p + [(0, None)] * 2 * n
+    return scipy.optimize.linprog(
+        np.r_[np.zeros(p), np.ones(2 * n)], None, None, rows, y, bounds
+    ).fun
+
+
+@pytest.mark.parametrize("solve", WAYS)
+@pytest.mark.parametrize(("seed", "distance"), [(3, 1e-5), (2, 3e-5), (4, 3e-6), (2, 1e-3)])
+def test_a_loss_free_fit_claims_only_the_optimum_and_reports_its_own_value(solve, seed, distance):
+    X, y = near_duplicates(seed, distance)
+    found = solve(jadmm.composite(None, penalties.shifted(penalties.l1(1.0), y) @ X))
+    value = abs(X.astype(float) @ np.asarray(found.x, float) - y).sum()
+    assert float(found.objective) == pytest.approx(value, rel=3e-4)
+    assert not found.converged or value < 1.003 * least_deviation(X, y)
+    assert found.converged or distance < 1e-3 or solve is not jadmm.solve
+
+
+@pytest.mark.parametrize("solve", [jax.jit(jadmm.solve), *in_full(jadmm.solve)])
+@pytest.mark.parametrize("dtype", [np.float32, *in_full(np.float64)])
+def test_an_exact_fit_has_converged(solve, dtype):
+    t = np.linspace(0, 1, 10_000, dtype=dtype)
+    found = solve(jadmm.composite(losses.absolute(t[:, None], 2 * t + 1, intercept=True)))
+    assert found.converged
+    np.testing.assert_allclose([found.x[0], found.intercept], [2, 1], atol=1e-5)
+
+
+def test_the_centre_of_a_flat_program_is_not_its_optimum():
+    loss = losses.quadratic(1e-14 * np.eye(2), [1.0, -1.0])
+    problem = jadmm.composite(loss, penalties.box(-1.0, 1.0) @ np.array([[1.0, 0], [1, 1]]))
+    state = problem.initial_state().replace(multiplier=(np.array([-2.0, 1.0]),))
+    assert jax.jit(lambda state: problem.certify(state, True).error)(state) > 0.1
