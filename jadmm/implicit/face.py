@@ -18,7 +18,7 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.implicit.conditions import Optimum, along, change
-from jadmm.implicit.minres import Map, refined, tolerance
+from jadmm.implicit.minres import Map, minres, tolerance
 from jadmm.linalg.dense import dense
 from jadmm.linalg.iterative import conjugate_gradients
 from jadmm.linalg.system import DENSE_CHOICE
@@ -183,20 +183,20 @@ class Reduced(Pytree):
             # A residual within the rounding of u is all that a factor would reach.
             rounding = jnp.minimum((16 * eps) ** 2 * length, tolerance(x) ** 2 * size)
             failed = ~(top <= eps**1.25 * size + rounding)
-            operands = failed, self, bends, scale, rhs, u
+            operands = failed, self, bends + eps**0.375 * self.curvature, rhs, u
             return loops.cond(any_lane(failed), lambda: _by_factor(*operands), lambda: u)
 
 
 @lane_by_lane  # So that only the lanes that failed pay, and for one matrix at a time.
-def _by_factor(
-    failed: Array, system: Reduced, bends: Array, scale: Array, rhs: Array, u: Array
-) -> Array:
+def _by_factor(failed: Array, system: Reduced, shift: Array, rhs: Array, u: Array) -> Array:
+    """MINRES, preconditioned by a factor of Zᵀ(the loss's Hessian + shift)Z."""
+
     def solved() -> Array:
         x, gather, is_free = system.x, system.face.gather, system.is_free.ravel()
         matrix = system.problem.loss.hessian(x).matrix(x)
-        matrix = gather(gather(matrix + bends.reshape(-1, 1) * jnp.eye(x.size, dtype=x.dtype)).T)
+        matrix = gather(gather(matrix + shift.reshape(-1, 1) * jnp.eye(x.size, dtype=x.dtype)).T)
         factor = dense(jnp.where(is_free[:, None] & is_free[None], matrix, 0), reuse=False)
-        return refined(system.linearized(), factor.solve, scale, rhs)
+        return minres(system.linearized(), factor.solve, rhs)
 
     return loops.cond(failed, solved, lambda: u)
 

@@ -35,7 +35,7 @@ class _Carry(NamedTuple):
 
 
 def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
-    """Solves apply(x) = rhs for a flat x; NaN if the system is inconsistent or too hard.
+    """Solves apply(x) = rhs for an array x; NaN if the system is inconsistent or too hard.
 
     `precondition` is positive definite, and brings the largest eigenvalues near one in size.
     """
@@ -94,25 +94,6 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
     )
     x = loops.while_loop(unfinished, step, start).x
     return jnp.where(normalised(rhs - apply(x))[2] <= tolerance(x) * size, x, jnp.nan)
-
-
-def refined(apply: Map, approximate: Map, scale: Array, rhs: Array) -> Array:
-    """As `minres`, by iterative refinement, given a solve with a slightly regularised matrix.
-
-    Residuals are measured by Σ scale·r².
-    """
-    size, goal = vdot(rhs, scale * rhs), epsilon(rhs) ** 1.5
-
-    def step(carry: tuple) -> tuple:
-        x = carry[0] + approximate(carry[1])
-        left = rhs - apply(x)
-        return x, left, vdot(left, scale * left), carry[2]
-
-    def unfinished(carry: tuple) -> Array:
-        return (carry[2] > goal * size) & (carry[2] < carry[3] / 2)
-
-    x, _, left, _ = loops.while_loop(unfinished, step, (jnp.zeros_like(rhs), rhs, size, 4 * size))
-    return jnp.where(left <= tolerance(x) ** 2 * size, x, jnp.nan)
 
 
 def tolerance(like: Array) -> float:
