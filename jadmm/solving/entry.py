@@ -135,6 +135,9 @@ def _trace(request: Request, *, records: int, every: int, record: Any) -> Soluti
     request = loops.varying(request)
     problem, (solver, limits, start, signature) = request.problem, run.begin(request, validate=True)
 
+    if isinstance(request.init, Solution) and request.solver is not None:
+        solver = request.solver  # Unbound, since a resumed state has no derivative in the data.
+
     def observe(state: State) -> History:
         answer = solver.answer(problem, state)
         found = problem.certify(answer, solver.is_exact(problem))

@@ -147,9 +147,7 @@ def _unpack(problem: Problem, variable: Tree) -> tuple[Tree, Array | None]:
 def _differentiable(problem: Problem, result: Result) -> Solution:
     """The solution as a function of the problem."""
     solution, variable = result
-    optimum = Optimum(variable, solution.multiplier, solution.objective)
-    optimum = with_derivatives(problem, optimum, solution.state.units)
-    x, intercept = problem.unpack(optimum.variable)
-    return solution.replace(
-        x=x, intercept=intercept, objective=optimum.objective, multiplier=optimum.multiplier
-    )
+    optimum = Optimum(variable, solution.multiplier, solution.objective, solution.intercept)
+    found = with_derivatives(problem, optimum, solution.state.units)
+    fields = {name: getattr(found, name) for name in ("intercept", "objective", "multiplier")}
+    return solution.replace(x=problem.unpack(found.variable)[0], **fields)

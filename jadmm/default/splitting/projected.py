@@ -198,7 +198,7 @@ class Projected(Sweeping):
     def with_point(self, problem: Any, state: State, x: Tree, z: Tree, multiplier: Tree) -> State:
         return self._whitened(problem, super().with_point(problem, state, x, z, multiplier))
 
-    def step(self, problem: Separable, state: State) -> State:
+    def update(self, problem: Separable, state: State) -> State:
         estimate = sweeps.ascend(state, state.multiplier, [state.memory.own.residual])
         state, sums = self.sweep(problem, state, 0, estimate, update_block)
         state = self._whitened(problem, state)
