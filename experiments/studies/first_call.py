@@ -24,6 +24,10 @@ JOBS = (
     "total_variation",
     "robust_pca",
     "ten_sizes",
+    "cross_validation",
+    "traced_lasso",
+    "program_layer",
+    "coding_layer",
 )
 PARTS = (*JOBS, "cvxpy", "sizes", "control")
 HEADER = ("job", "cold (s)", "cached (s)", "warm (s)", "baseline cold (s)", "its warm", "cvxpy (s)")
@@ -59,7 +63,7 @@ def _cvxpy(job: str, *shape: int) -> float | str:
 
 def _job(context: Context, job: str) -> list[Any]:
     (cold, warm), other = _fresh(OWN, job, runs=3), baseline.folder()
-    before = _fresh(other, job, runs=1 if job == "ten_sizes" else 3) if other else ["", ""]
+    before = _fresh(other, job, runs=3) if other else ["", ""]
     return [job, cold, _cached(job), warm, *before, _cvxpy(job) if context.wants("cvxpy") else ""]
 
 

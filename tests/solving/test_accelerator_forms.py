@@ -17,8 +17,6 @@ from tests.linalg import test_linalg
 from tests.marks import full
 from tests.operators import test_columns, test_moments
 
-# Every known failure of these forms carries this mark.
-
 
 @pytest.fixture(autouse=True, scope="module")
 def forms():

@@ -34,7 +34,7 @@ def test_the_program_suits_an_accelerator(name):
     if name not in ("fourier", "picture"):  # Complex numbers carry two sums through one CPU kernel.
         assert "complex<" not in text
     assert not re.search(
-        r"_taut_string|_add_by_rows|_gram_in_blocks|\.sequential|_in_slices|in_turn|_by_sweeps",
+        r"_taut_string|_add_by_rows|_gram_in_blocks|\.sequential|_in_slices|in_turn|_sweep\b",
         text,
     )
 
