@@ -102,7 +102,7 @@ def test_a_path_does_not_trust_a_gram_matrix_that_cancels_a_sparse_columns_mean(
     loss = losses.least_squares(shifted, y, intercept=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-        found = jadmm.path(lambda w: jadmm.composite(loss, penalties.l1(w)), weights)
+        found = jadmm.path(lambda w: jadmm.composite(loss, penalties.l1(w)), weights, tol=1e-7)
     assert found.converged.all() or mean > 1e4
     assert Status.DIVERGED not in found.status.tolist()
     for k in np.flatnonzero(found.converged):
@@ -186,7 +186,8 @@ def test_a_weak_penalty_on_a_wide_sparse_squared_hinge(grouped):
     term = (
         penalties.group_l2(2e-4, np.arange(2100).reshape(-1, 3)) if grouped else penalties.l1(2e-4)
     )
-    found = solve(jadmm.composite(losses.squared_hinge(sparse, labels), term), steps=19)
+    steps = 100 if grouped else 19  # Gradient steps on groups hand this over to Newton's method.
+    found = solve(jadmm.composite(losses.squared_hinge(sparse, labels), term), steps)
     size = cp.sum(cp.norm(cp.reshape(x, (-1, 3), "C"), axis=1)) if grouped else cp.norm1(x)
     fit = cp.sum_squares(cp.pos(1 - cp.multiply(labels, sparse @ x))) / 200
     assert float(found.objective) == pytest.approx(

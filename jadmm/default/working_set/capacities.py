@@ -59,6 +59,6 @@ def _level(problem: Composite, k: int, has_whole_gram: bool) -> Level:
     # A sample would miss a sparse design's rare columns, or move sharded rows.
     if isinstance(loss.design, Dense) and not may_be_sharded(loss.design.array):
         stride = min(rows // (settings.ROWS_PER_ENTRY * k), k // settings.ENTRIES_PER_STRIDE)
-    if stride < (settings.LEAST_STRIDE if loss.quadratic else 1):
+    if k > most or stride < (settings.LEAST_STRIDE if loss.quadratic else 1):
         stride = 1
     return Level(k, k <= most, k == size, stride)

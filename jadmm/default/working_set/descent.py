@@ -2,7 +2,7 @@
 
     x⁺ = prox of r/(βM) at x − ∇f(x)/(βM)
 
-f is a quadratic model of the loss. M is diagonal and β a Barzilai-Borwein estimate, under
+f is the loss, or a quadratic model of it. M is diagonal and β a Barzilai-Borwein estimate, under
 Zhang and Hager's nonmonotone test. A concave penalty is replaced by its majorant at each x. On an
 ill-conditioned set, runs of these steps alternate with Newton steps of about the same cost, so
 neither can waste much.
@@ -26,6 +26,7 @@ class Descent(NamedTuple):
     """Where the steps stand.
 
     Attributes:
+        samples: What `Model.change` carries.
         signs: Those of the fused map's last jumps.
         slack: How far the objective may rise in the next step.
         cautious: The last three of the larger Barzilai-Borwein estimates.
@@ -33,6 +34,7 @@ class Descent(NamedTuple):
     """
 
     point: Point
+    samples: Any
     signs: Any
     beta: Array
     slack: Array
@@ -46,7 +48,7 @@ def _step(model: Model, old: Descent) -> Descent:
     passes = jnp.where(old.rejected, MAX_PASSES, jnp.int32(settings.FUSED_PASSES))
     new, signs = terms.prox(x - step * (gradient + terms.smooth_slope(x)), step, old.signs, passes)
     move = new - x
-    change = model.hessian.apply(move)
+    change, excess, samples = model.change(move, old.samples)
     rise, bend, length, steep, residual = sums(
         move * (gradient + change / 2) + (terms.values(new) - terms.values(x)),
         move * change,
@@ -55,31 +57,33 @@ def _step(model: Model, old: Descent) -> Descent:
         (move / step) ** 2 / model.curvature,
     )
     # An exact map with a short enough step descends, even where rounding hides that.
-    is_short = (bend <= old.beta * length) & (old.rejected | (terms.jumps is None))
-    accepted = (rise < old.slack) | is_short
+    is_short = (bend + 2 * excess <= old.beta * length) & (old.rejected | (terms.jumps is None))
+    accepted = (rise + excess < old.slack) | is_short
     guess, cautious = bend / length, jnp.append(steep / bend, old.cautious[:-1])
     if terms.jumps is None:  # Frassoldati, Zanni and Zanghirati's alternation of the estimates.
         guess = jnp.where(guess < cautious[0] / 2, jnp.max(cautious), guess)
     taken = Descent(
         Point(new, gradient + change),
+        samples,
         signs,
         jnp.where(bend > 0, jnp.maximum(guess, 1e-6 * old.beta), old.beta / 2),
-        settings.NONMONOTONE * jnp.maximum(old.slack - rise, 0),
+        settings.NONMONOTONE * jnp.maximum(old.slack - rise - excess, 0),
         jnp.where(bend > 0, cautious, old.cautious),
         old.progress.update(jnp.sqrt(residual)),
         jnp.asarray(False),
     )
+    # An overflow of the loss says little about the step that it would allow.
     beta = old.beta * jnp.fmax(jnp.minimum(bend / (old.beta * length), 1e3), 2)
     progress = old.progress._replace(steps=old.progress.steps + 1)
     return where(accepted, taken, old._replace(beta=beta, progress=progress, rejected=~accepted))
 
 
-def descend(model: Model, point: Point, goal: Goal) -> tuple[Array, Residuals]:
-    """Steps until the goal is met or given up."""
+def descend(model: Model, point: Point, goal: Goal, samples: Any = None) -> tuple[Array, Residuals]:
+    """Steps until the goal is met or given up. `samples` is as in `Model.change`."""
     x, zero = point.x, jnp.zeros((), point.x.dtype)
     signs = None if model.terms.jumps is None else jnp.sign(jnp.diff(x))
     cautious, no = jnp.zeros(3, x.dtype), jnp.asarray(False)
-    start = Descent(point, signs, zero + 2, zero, cautious, no_residuals(x), no)
+    start = Descent(point, samples, signs, zero + 2, zero, cautious, no_residuals(x), no)
 
     def steps(unfinished: Any, start: Descent) -> Descent:
         return loops.while_loop(lambda d: unfinished(d.progress), lambda d: _step(model, d), start)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jadmm.default import settings
 from jadmm.default.working_set.terms import Terms
-from jadmm.utils.pytree import Pytree
+from jadmm.utils.pytree import Pytree, epsilon, vdot
 
 
 class Point(NamedTuple):
@@ -17,14 +17,23 @@ class Point(NamedTuple):
     gradient: Array
 
 
+class Samples(NamedTuple):
+    """The predictions, with the loss and its derivative in each of them."""
+
+    prediction: Array
+    value: Array
+    slopes: Array
+
+
 class Model(Pytree):
-    """A quadratic and the terms.
+    """A smooth part and the terms.
 
     Attributes:
-        hessian: A `Matrix`, or the `Gram` that stands for one.
+        hessian: A `Matrix`, or the `Gram` that stands for one; None if there is a `loss`.
         metric: A diagonal near the Hessian's, of the kind that `Terms.prox` takes.
         curvature: The diagonal D by which a residual r is measured, as ‖r/√D‖.
         rounds: The most runs of gradient steps with Newton steps between them; None for none.
+        loss: The smooth part, if it is not quadratic.
     """
 
     hessian: Any
@@ -32,6 +41,23 @@ class Model(Pytree):
     curvature: Array
     terms: Terms
     rounds: Array | None = None
+    loss: Any = None
+
+    def change(self, move: Array, old: Samples | None) -> tuple[Array, Any, Samples | None]:
+        """That of the gradient, that of the value beyond the trapezoidal rule, and new samples."""
+        if old is None:
+            return self.hessian.apply(move), 0, None
+        image = predict(self.loss, self.loss.design, move)
+        new = Samples(old.prediction + image, *self.loss.at_prediction(old.prediction + image))
+        excess = new.value - old.value - vdot(image, old.slopes + new.slopes) / 2
+        noise = 16 * epsilon(move) * (abs(old.value) + vdot(abs(old.slopes), abs(old.prediction)))
+        excess = jnp.where(abs(excess) <= noise, 0, excess)
+        return self.loss.design.adjoint(new.slopes - old.slopes), excess, new
+
+
+def predict(loss: Any, design: Any, x: Array) -> Array:
+    """design @ x. A row of weight zero must not turn its overflow into 0·∞."""
+    return design.apply(x) if loss.bounded else jnp.where(loss.weight == 0, 0, design.apply(x))
 
 
 class Residuals(NamedTuple):

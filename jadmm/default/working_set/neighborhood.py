@@ -8,9 +8,10 @@ from jax import Array
 from jadmm.default import settings
 from jadmm.default.search import Neighborhood
 from jadmm.default.working_set.capacities import Level
+from jadmm.default.working_set.model import predict
 from jadmm.default.working_set.reduction import reduce
 from jadmm.default.working_set.scores import ranking, scores
-from jadmm.default.working_set.subproblem import Outcome, damped_bends, predict
+from jadmm.default.working_set.subproblem import Outcome, damped_bends
 from jadmm.default.working_set.terms import terms_of
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.base import Identity

@@ -17,12 +17,12 @@ from jadmm.default.working_set import subproblem
 from jadmm.default.working_set.capacities import Level, levels, reads_in_place
 from jadmm.default.working_set.coordinates import sweep
 from jadmm.default.working_set.descent import descend
-from jadmm.default.working_set.model import Goal
+from jadmm.default.working_set.model import Goal, predict
 from jadmm.default.working_set.neighborhood import runs_about
 from jadmm.default.working_set.reduction import reduce
 from jadmm.default.working_set.scores import ranking, scores, trial_step
 from jadmm.default.working_set.sharing import GramForm
-from jadmm.default.working_set.subproblem import Outcome, Task, evaluate, predict
+from jadmm.default.working_set.subproblem import Outcome, Task, evaluate
 from jadmm.default.working_set.terms import Terms, roles, terms_of, weight
 from jadmm.losses.start_values import start_values
 from jadmm.operators.dense import Dense
@@ -176,17 +176,18 @@ class WorkingSets(Solver):
         before = small.pick(state.memory.before) if problem.convex else None
         task = Task(small.terms_on(terms), last._replace(fit=start), before, curvature, goal)
 
-        if not loss.quadratic or level.stride > 1:
+        if not loss.quadratic and not level.has_gram and method is descend:
+            u, was_slow = subproblem.solve_directly(task, on_set, level)
+        elif not loss.quadratic or level.stride > 1:
             found, prediction = subproblem.solve_by_models(task, on_set, level, method)
-            if level.is_whole:
-                return found
             x = small.expand(found.fit.x, len(state.x))
-            return found._replace(fit=evaluate(loss, x, prediction))
-        gram = None if self.shared is None else small.block(self.shared.gram)
-        u, was_slow = subproblem.solve_quadratic(task, on_set, gram, level, method)
+            return found if level.is_whole else found._replace(fit=evaluate(loss, x, prediction))
+        else:
+            gram = None if self.shared is None else small.block(self.shared.gram)
+            u, was_slow = subproblem.solve_quadratic(task, on_set, gram, level, method)
         fit = last.fit._replace(x=small.expand(u, len(state.x)))
         if self.shared is None:
-            fit = evaluate(loss, fit.x, small.design.apply(u))
+            fit = evaluate(loss, fit.x, predict(loss, small.design, u))
         return last._replace(fit=fit, was_slow=was_slow)
 
     def neighborhood(self, problem: Composite, state: State) -> Neighborhood:

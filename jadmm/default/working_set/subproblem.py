@@ -1,6 +1,7 @@
 """Solves the problem on one working set. Nothing here depends on the columns outside it.
 
-A loss that is not quadratic gets the proximal Newton steps of `outer`, each on a model
+Gradient steps on the columns take the loss as it is. A Gram matrix, or coordinate descent, needs a
+quadratic, so any other loss gets the proximal Newton steps of `outer`, each on a model
 
     ⟨∇f(x), u − x⟩ + ½(u − x)ᵀ Xᵀ W X (u − x) + r(u),
 
@@ -18,7 +19,8 @@ from jax import Array
 from jadmm.default import settings
 from jadmm.default.outer import Fit, line_search
 from jadmm.default.working_set.capacities import Level
-from jadmm.default.working_set.model import Goal, Model, Point, Residuals
+from jadmm.default.working_set.descent import descend
+from jadmm.default.working_set.model import Goal, Model, Point, Residuals, Samples, predict
 from jadmm.default.working_set.terms import Terms
 from jadmm.operators.dense import Dense, Matrix, in_single
 from jadmm.operators.gram import Gram
@@ -66,11 +68,6 @@ def typical_bends(loss: Any) -> Array:
     return jnp.broadcast_to(loss.curvature().weight, loss.y.shape)
 
 
-def predict(loss: Any, design: Any, x: Array) -> Array:
-    """design @ x. A row of weight zero must not turn its overflow into 0·∞."""
-    return design.apply(x) if loss.bounded else jnp.where(loss.weight == 0, 0, design.apply(x))
-
-
 def evaluate(loss: Any, x: Array, prediction: Array) -> Fit:
     """The loss and its gradient at x, given the prediction there."""
     value, slopes = loss.at_prediction(prediction)
@@ -95,6 +92,27 @@ def solve_quadratic(
     # Rounding can leave a Gram matrix indefinite, and the steps then run away.
     is_lost = task.goal.is_far(seen) & ~(seen.residual <= settings.RUNAWAY * seen.first)
     return jnp.where(is_lost, start.x, x), task.goal.is_far(seen)
+
+
+def solve_directly(task: Task, loss: Any, level: Level) -> tuple[Array, Array]:
+    """As `solve_quadratic`, by gradient steps on any loss."""
+    start, diagonal = task.last.fit, task.curvature
+    prediction = predict(loss, loss.design, start.x)
+    if not level.is_whole:
+        diagonal = _diagonal(
+            task, Gram(loss.design, damped_bends(loss, prediction, task.last.damping))
+        )
+    rough = loss.replace(design=in_single(loss.design) or loss.design)
+    model = _model(task, None, diagonal, len(prediction)).replace(loss=rough)
+    samples = Samples(prediction, *loss.at_prediction(prediction))
+    x, seen = descend(model, Point(start.x, start.gradient), task.goal, samples)
+    return x, task.goal.is_far(seen)
+
+
+def _diagonal(task: Task, hessian: Gram) -> Array:
+    """It costs a pass over the columns."""
+    least = epsilon(task.curvature) ** 0.5 * task.curvature
+    return jnp.maximum(hessian.diagonal(least), least)
 
 
 def _extrapolate(model: Model, fit: Fit, before: Array | None) -> Point:
@@ -146,22 +164,17 @@ def solve_by_models(
     gram = Dense(jnp.zeros((len(x), len(x)), x.dtype)) if level.has_gram else None
     prediction, target = predict(loss, loss.design, x), task.goal.enough
     first = _Sequence(task.last, prediction, gram, 0 * prediction, yes, target, jnp.int32(0), yes)
-    single = None if level.has_gram else in_single(loss.design)
-    step = functools.partial(_step, task, loss, single or loss.design, level, minimize)
+    step = functools.partial(_step, task, loss, level, minimize)
     return loops.while_loop(lambda now: now.goes_on, step, first)[:2]
 
 
-def _step(
-    task: Task, loss: Any, rough: Matrix, level: Level, minimize: Minimize, old: _Sequence
-) -> _Sequence:
+def _step(task: Task, loss: Any, level: Level, minimize: Minimize, old: _Sequence) -> _Sequence:
     (fit, damping, stride, _), design, gram = old.last, loss.design, old.gram
     bends, diagonal = damped_bends(loss, old.prediction, damping), task.curvature
     stride = jnp.minimum(stride, level.stride)
     if gram is None:
-        hessian: Any = Gram(rough, bends)
-        if not level.is_whole:  # It costs a pass over the columns.
-            least = epsilon(diagonal) ** 0.5 * diagonal
-            diagonal = jnp.maximum(Gram(design, bends).diagonal(least), least)
+        hessian: Any = Gram(design, bends)
+        diagonal = _diagonal(task, hessian)
     else:
         renew = functools.partial(_sample_gram, design, bends, stride, level)
         gram, bends = when(old.is_stale, renew, (gram, old.bends))
