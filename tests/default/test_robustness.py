@@ -24,8 +24,8 @@ def context(tmp_path):
 @full
 def test_no_random_convex_problem_is_wrongly_called_solved():
     family = robustness.Family(24, random_problems.STRUCTURES[1:5:3])
-    double, eager, traced = robustness.convex(family, 32_000)
-    assert double[1:5] == eager[1:5] == [24, 24, 0, 0]
+    double, eager, traced, widened = robustness.convex(family, 32_000)
+    assert double[1:5] == eager[1:5] == widened[1:5] == [24, 24, 0, 0]
     assert traced[2] >= 18
     assert traced[3:5] == [0, 0]
 
