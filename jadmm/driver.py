@@ -2,7 +2,7 @@
 
 A round takes blocks of steps until the solver's cheap estimates of the residuals say that a check
 is worthwhile, or until one is due anyway, and then asks the problem to certify the point. Checks
-never change the state, so the iterates do not depend on `tol`, `max_iter` or on interruptions.
+never change the state, so a solver's iterates do not depend on when they come or on a pause.
 
 The steps, the certificate and the verdict are programs of their own. On concrete arrays Python
 calls them in turn: Ctrl-C is heard, and only what is reached is compiled. A trace chains them.
@@ -105,9 +105,9 @@ def run(
     limits: Limits,
     start: Run,
     observe: Callable[[Run], None] | None = None,
-    known: Callable[[State], Any] | None = None,
+    read_loss: Callable[[State], Any] | None = None,
 ) -> Run:
-    """Runs until every lane has a status. `known` gives `check` its argument of that name."""
+    """Runs until every lane has a status. `read_loss` gives `check` what is `known` in a state."""
 
     def one_round(run: Run) -> Run:
         def move(phase: Phase, state: State, watch: Any, pause: Pause, is_on: Any) -> tuple:
@@ -122,7 +122,7 @@ def run(
         else:
             state, _, pause = move(Phase(solver), run.state, None, run.pause, is_on)
         run = run.replace(state=state, pause=pause)
-        run = check(problem, solver, limits, run, known and known(state))
+        run = check(problem, solver, limits, run, read_loss and read_loss(state))
         if observe is not None:
             observe(run)
         return run
@@ -200,7 +200,9 @@ def _take_steps(
             has_diverged=has_diverged,
         )
         watch = phase.observe(problem, new, watch)
-        ends = ((estimate(new) <= trigger) & is_settled) | has_stopped | has_diverged
+        # Another lane's limit may cut a block short, which must not end this one's sooner.
+        is_whole = size == 1 or (new.count % size == 0) | (pause.iterations == 1)
+        ends = ((estimate(new) <= trigger) & is_settled & is_whole) | has_stopped | has_diverged
         ends |= (pause.iterations >= due) | (watch is not None and watch.has_ended)
         return where(own_lane(is_on), (new, watch, pause, ~ends), carry)
 
@@ -355,6 +357,6 @@ def _next_trigger(guess: Array, error: Array, tol: Array) -> Array:
     return jnp.where(guess == 0, -1, jnp.where(jnp.isfinite(trigger), trigger, tol))
 
 
-def abandon(status: Array, is_lost: Any) -> Array:
+def mark_stalled(status: Array, is_lost: Any) -> Array:
     """The status of a point that is no answer after all: it was rounded, or no minimum exists."""
     return jnp.where(is_lost, Status.STALLED.value, status)

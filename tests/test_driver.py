@@ -13,6 +13,7 @@ import scipy.sparse
 
 import jadmm
 from jadmm import ConvergenceWarning, Status, losses, operators, penalties
+from jadmm.problems.base import Certificate
 from jadmm.utils import compat
 from tests import oracles
 
@@ -248,3 +249,33 @@ def test_a_loss_with_a_domain_does_not_diverge_at_its_edge():
     loss = losses.from_function(lambda x: x @ (jnp.log(x) + c), np.ones(8) / 8, convex=True)
     solution = jadmm.solve(jadmm.composite(loss, penalties.simplex()))
     np.testing.assert_allclose(solution.x, np.exp(-c) / np.exp(-c).sum(), atol=1e-5)
+
+
+class Nearest(jadmm.Problem):
+    """A user's own problem, with no more than the driver needs: minimise ½‖x − y‖²."""
+
+    y: jax.Array
+
+    dtype = np.dtype(float)
+
+    def initial_state(self, x0=None):
+        unknown, count = jnp.array(np.inf, float), jnp.zeros((), jnp.int32)
+        return jadmm.State(0 * self.y, (), (), jnp.ones(()), (), unknown, unknown, count, ())
+
+    def unpack(self, variable):
+        return variable, None
+
+    def certify(self, state, exact=False, tol=None):
+        error = jnp.linalg.norm(state.x - self.y)
+        return Certificate(state.x, error**2 / 2, 0 * error, error)
+
+
+class Halving(jadmm.Solver):
+    def step(self, problem, state):
+        return state.replace(x=(state.x + problem.y) / 2, count=state.count + 1)
+
+
+def test_a_problem_of_ones_own_is_judged_by_its_own_certificate():
+    found = jadmm.solve(Nearest(jnp.array([1.0, 2.0])), Halving())
+    assert found.converged
+    np.testing.assert_allclose(found.x, [1, 2], atol=1e-6)

@@ -160,7 +160,7 @@ ROUTES: list[tuple[Callable[[Structure], bool], list[Engine]]] = [
 def default_for(problem: Problem, tol: Any, shared: Any = None) -> Solver:
     """The default solver, whose inner solves go no further than `tol` needs.
 
-    `shared` is what `working_set.sharing.share` gave for the problem's loss.
+    `shared` is what `default.share` gave for the problem's loss.
     """
     if not isinstance(problem, Composite):
         return for_blocks(problem)

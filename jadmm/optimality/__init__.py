@@ -8,16 +8,15 @@ from jadmm.problems import Composite
 from jadmm.problems.base import Criteria, criteria
 from jadmm.problems.separable import Separable
 
-criteria.register(
-    Composite,
-    lambda _: Criteria(
-        scales.units,
-        certificate.certify,
-        infeasibility.infeasible,
-        certificate.measure,
-        certificate.strip,
-    ),
-)
+
+@criteria.register
+def _(problem: Composite) -> Criteria:
+    found = Criteria(scales.units, certificate.certify, infeasibility.infeasible)
+    if type(problem).certify is not Composite.certify:  # A subclass's own test is taken whole.
+        return found
+    return found._replace(measure=certificate.measure, strip=certificate.strip)
+
+
 criteria.register(
     Separable,
     lambda _: Criteria(block_scales.units, block_certificate.certify, block_certificate.infeasible),

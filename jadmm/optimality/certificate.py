@@ -19,7 +19,7 @@ from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
 from jadmm.optimality.decrement import HIDDEN, Doubt, is_measured, leaves_doubt, reach
 from jadmm.optimality.infeasibility import contested
-from jadmm.optimality.scales import Units, floor_share
+from jadmm.optimality.scales import Units, floor_share, geometric_mean
 from jadmm.penalties.base import Penalty, Term, is_at_kink
 from jadmm.penalties.entrywise import SquaredL2
 from jadmm.penalties.nonconvex import Concave
@@ -75,6 +75,7 @@ class Values(NamedTuple):
         magnitude: The sum of the absolute values of its parts.
         ideal: The same with z in place of F x, and `penalty` the terms' share of that.
         slack: What the objective loses by the differences between F x and z.
+        is_zero: Whether `ideal` is only rounding.
     """
 
     objective: Array
@@ -82,6 +83,7 @@ class Values(NamedTuple):
     ideal: Array
     penalty: Array
     slack: Array
+    is_zero: Array
 
 
 def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certificate:
@@ -95,7 +97,7 @@ def certify(problem: Composite, state: State, exact: bool, tol: Any) -> Certific
 def measure(
     problem: Composite, state: State, exact: bool, tol: Any, known: Any = None
 ) -> tuple[Certificate, Doubt | None]:
-    """The KKT test. `known` is a flag and, unless that holds, the loss and gradient at x."""
+    """The KKT test. `known` holds whether it is stale, and the loss and gradient at x."""
     x = zeros_and_ties.structured(problem, state, exact)
     if known is None:
         loss, gradient = problem.smooth(x)
@@ -109,7 +111,7 @@ def measure(
     units = _lower_floor(problem, state.units, x, values.magnitude, values.penalty)
 
     residual, scale, is_trivial = _stationarity(problem, units, gradient, forces)
-    is_exact_fit, pull = _is_exact_fit(problem, pairs, values), _pull(pairs, loss)
+    is_exact_fit, pull = _is_exact_fit(problem, pairs, x, loss), _pull(pairs, loss)
     residual, slack = (jnp.where(is_trivial | is_exact_fit, 0, a) for a in (residual, values.slack))
     energy = vdot(x, units.curvature * x)
     rounding = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
@@ -131,9 +133,9 @@ def measure(
     # What rounding leaves of any gradient is excused, if the decrement then finds no gap.
     noise = _gradient_noise(problem, state.units, x, values, energy, pull, tol)
     beyond = rms(ratio(jnp.maximum(abs(residual) - noise, 0), scale))
-    # Beside a loss that is all but zero, any decrement is large and none matters.
-    has_room = (values.ideal > 1e-6 * state.units.floor**2) | (not problem.loss.is_nonnegative)
-    passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & has_room
+    # Beside a loss that is only rounding, any decrement is large and none matters.
+    may_fall = ~values.is_zero | (not problem.loss.is_nonnegative)
+    passed = (jnp.maximum(found.primal_residual, beyond) <= tol) & may_fall
     is_excused = passed & (dual > tol)
     found = found.replace(dual_residual=jnp.where(is_excused, beyond, dual))
     if (is_open := leaves_doubt(problem, x, is_excused)) is None:
@@ -180,23 +182,38 @@ def _values(problem: Composite, pairs: list[Pair], x: Array, loss: Array, units:
             slack += abs(value - at_copy - vdot(dual, image - z))
     # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
     is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
-    return Values(
-        objective, magnitude + jnp.where(is_zero, units.floor**2, 0), ideal, penalty, slack
-    )
+    magnitude += jnp.where(is_zero, units.floor**2, 0)
+    return Values(objective, magnitude, ideal, penalty, slack, is_zero)
 
 
-def _is_exact_fit(problem: Composite, pairs: list[Pair], values: Values) -> Any:
-    """Whether a kinked misfit is only rounding, and is the whole of an objective that cannot be
-    negative. Its multipliers then say nothing, since each residual's sign is noise."""
+def _is_exact_fit(problem: Composite, pairs: list[Pair], x: Array, loss: Array) -> Any:
+    """Whether every part of the objective is at its least, once each row's rounding is forgiven.
+
+    At a kink the multipliers then say nothing, since each residual's sign is noise.
+    """
     soft = [pair for pair in pairs if not pair.split.penalty.constraint]
-    data = [pair for pair in soft if is_misfit(pair.split.penalty)]
-    kinds = (pair.split.penalty for pair in soft)
-    is_bounded = all(p.has_kink or isinstance(p, SampleLosses | SquaredL2) for p in kinds)
-    if not (data and is_bounded and problem.loss.is_nonnegative):
+    targets = [_target(pair.split.penalty) for pair in soft]
+    is_data = [is_misfit(pair.split.penalty) for pair in soft]
+    if not any(is_data) or any(t is None for t in targets) or not problem.loss.is_nonnegative:
         return False
-    misfit = sum(pair.split.penalty.value(pair.image) for pair in data)
-    at_zero = sum(pair.split.penalty.value(0 * pair.image) for pair in data)
-    return (values.objective <= misfit) & (misfit <= ROUNDINGS * epsilon(values.slack) * at_zero)
+    is_exact = loss == 0
+    for (split, _, image, *_), target, rounds in zip(soft, targets, is_data, strict=True):
+        target = jnp.broadcast_to(target, image.shape).astype(x.dtype)  # type: ignore[arg-type]
+        if rounds:
+            size = abs(target) + jnp.sqrt(split.operator.row_norms(x * x))
+            size += geometric_mean(jnp.where(size > 0, size, 1e-30))  # Centring cancels.
+            image = jnp.where(abs(image - target) <= ROUNDINGS * epsilon(x) * size, target, image)
+        is_exact &= split.penalty.value(image) <= split.penalty.value(target)
+    return is_exact
+
+
+def _target(penalty: Penalty) -> Any:
+    """Where the penalty is least; None if that is not known."""
+    if isinstance(penalty, SampleLosses):
+        return penalty.y if penalty.pointwise.of_residual else None
+    is_norm = penalty.has_kink or isinstance(penalty, SquaredL2)
+    least = penalty.least_at()
+    return 0 if least is None and is_norm else least
 
 
 def is_misfit(penalty: Penalty) -> bool:

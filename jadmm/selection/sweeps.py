@@ -37,7 +37,7 @@ class Sweep:
             request = self.fit._replace(max_iter=0).request(problem, warm_start(last))
             solution, variable = run.solve_concrete(request)
             return run.Result(
-                solution.replace(status=driver.abandon(solution.status, True)), variable
+                solution.replace(status=driver.mark_stalled(solution.status, True)), variable
             )
         request, start = self._continue(problem) or self._begin(problem)
         found = run.solve_concrete(request, start=start)

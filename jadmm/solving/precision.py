@@ -78,7 +78,7 @@ def _narrow(
     is_lost = found.converged & (error > tol)
     found = found.replace(
         objective=found.objective + jnp.where(jnp.isfinite(change), change, 0),
-        status=driver.abandon(found.status, is_lost),
+        status=driver.mark_stalled(found.status, is_lost),
         primal_residual=jnp.where(is_lost, error, found.primal_residual),
         signature=jnp.full_like(found.signature, jnp.nan),  # A rounded state only warm-starts.
     )

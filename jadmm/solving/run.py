@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from jadmm.default import default_for, known_loss, share
 from jadmm.driver import Limits, Run
 from jadmm.implicit import Optimum, with_derivatives
 from jadmm.problems import Problem
+from jadmm.problems.base import Certificate
 from jadmm.solution import Solution, Status
 from jadmm.solving import precision, progress
 from jadmm.solving.padding import pad, trim
@@ -94,7 +96,15 @@ def solve_concrete(request: Request, show: bool = False, start: Start | None = N
         if not np.isfinite(np.asarray(found.objective)):
             return first
         total = jax.device_put(np.int32(steps) + np.asarray(found.iterations))
+        if int(np.asarray(found.status)) in (Status.MAX_ITER, Status.STALLED):
+            points = _as_certificate(found), _as_certificate(first.solution)
+            if not request.problem.is_better(*points, jnp.float32(request.tolerance())):
+                found, variable = first.solution.replace(status=found.status), first.variable
         return Result(found.replace(iterations=total), variable)
+
+
+def _as_certificate(found: Solution) -> Certificate:
+    return Certificate(None, found.objective, found.primal_residual, found.dual_residual)
 
 
 def _attempt(request: Request, observe: Any, validate: bool, start: Start | None = None) -> Result:
@@ -110,7 +120,7 @@ def begin(request: Request, validate: bool) -> Start:
     """The start of a run. Traced numbers are checked here, if it is to `validate`."""
     if request.solver is None and request.shared is None:
         request = request.replace(shared=share(request.problem))
-    is_impatient = not validate and request.problem.convex and request.may_widen()
+    is_impatient = not validate and request.may_widen() and request.problem.convex
     return _begin(request, np.bool_(is_impatient), validate=validate)
 
 
@@ -120,9 +130,9 @@ def _begin(request: Request, is_impatient: Array, *, validate: bool) -> Start:
     solver = request.solver or cast(default_for(problem, tol, request.shared), problem.dtype)
     limits = request.limits(solver, is_impatient)
     state = starting_state(problem, solver, request.init, request.key, signed)
-    valid = (limits.tol >= 0) & (limits.max_iter >= 0)
+    valid = (limits.tol >= 0) & (limits.tol < np.inf) & (limits.max_iter >= 0)
     for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
-        valid &= jax.numpy.isfinite(leaf).all()
+        valid &= jnp.isfinite(leaf).all()
     if validate:
         valid &= is_valid((problem, request.solver, request.stop))
     run = driver.begin(state, limits, valid, checks_first=isinstance(request.init, Solution))

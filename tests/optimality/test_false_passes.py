@@ -56,3 +56,25 @@ def test_the_centre_of_a_flat_program_is_not_its_optimum():
     problem = jadmm.composite(loss, penalties.box(-1.0, 1.0) @ np.array([[1.0, 0], [1, 1]]))
     state = problem.initial_state().replace(multiplier=(np.array([-2.0, 1.0]),))
     assert jax.jit(lambda state: problem.certify(state, True).error)(state) > 0.1
+
+
+@pytest.mark.parametrize("solve", in_full(jadmm.solve, jax.jit(jadmm.solve)))
+def test_a_misfit_that_is_small_beside_an_offset_is_no_exact_fit(solve):
+    one = np.ones((1, 1), np.float32)
+    parts = (
+        losses.absolute(one, np.float32([1e4 + 5])),
+        losses.least_squares(one, np.float32([1e4])),
+    )
+    found = solve(jadmm.composite(*parts))
+    assert not found.converged or float(found.objective) == pytest.approx(4.5, rel=1e-2)
+
+
+@pytest.mark.parametrize("offset", [1e7, 1e9])
+def test_a_loss_that_is_small_beside_its_start_still_has_its_decrement_measured(offset):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(48, 6))
+    X[:, 1], X[:, -1] = X[:, 0] + 1e-3 * X[:, 1], 1
+    y = X @ rng.normal(size=6) + rng.normal(size=48)
+    found = jadmm.solve(jadmm.composite(losses.least_squares(X, y + offset, reduction="sum")))
+    assert found.converged
+    assert float(found.objective) == pytest.approx(np.linalg.lstsq(X, y)[1][0] / 2, rel=1e-4)
