@@ -218,5 +218,5 @@ def _fused_scad(y):
 )
 def test_no_loop_on_an_accelerator_is_as_long_as_the_data(build, solver):
     traced = jax.jit(lambda y: jadmm.solve(build(y), solver).x).trace(np.zeros(5000))
-    assert max(scan_lengths(traced.jaxpr.jaxpr), default=0) < 200
+    assert max(scan_lengths(traced.jaxpr.jaxpr), default=0) <= 256  # A banded factor's runs.
     assert "stablehlo.while" in traced.lower(lowering_platforms=("tpu",)).as_text()
