@@ -26,6 +26,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", default=(), metavar="PART", help="parts to run")
     parser.add_argument("--seed", type=int, default=0, help="for the studies that draw problems")
     parser.add_argument("--draws", type=int, default=1, help="problems that nonconvex_speed draws")
+    parser.add_argument("--size", type=float, default=1.0, help="scales the problems of batches")
     parser.add_argument(
         "--reuse", action="store_true", help="take other solvers' figures from the output folder"
     )
@@ -35,6 +36,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.seed < 0 or options.draws < 1:
         parser.error("--seed must be at least 0, and --draws at least 1")
+    if not 0 < options.size < float("inf"):
+        parser.error("--size must be a positive number")
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", True)
@@ -43,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(
             f"{options.study} has no part {unknown.pop()}; it has {', '.join(study.PARTS)}"
         )
-    timing = options.seed, options.draws, options.reuse
+    timing = options.seed, options.draws, options.reuse, options.size
     context = Context(options.data, options.out, options.quick, tuple(options.only), *timing)
     try:
         with accelerator_forms() if options.accelerator_forms else contextlib.nullcontext():

@@ -17,9 +17,10 @@ class Context:
         out: The folder for tables and figures.
         quick: Whether to run a small version, on generated data, that only shows the code works.
         only: The parts that were asked for; empty for all.
-        seed: The seed of the problems that `survey`, `nonconvex_speed` and `robustness` draw.
+        seed: The seed of the problems that a study draws.
         draws: How many problems `nonconvex_speed` draws.
         reuse: Whether to take the peers' and the baseline's figures from an earlier run.
+        size: The factor on the number and the dimensions of the problems of `batches`.
     """
 
     data: Path | None
@@ -29,6 +30,7 @@ class Context:
     seed: int = 0
     draws: int = 1
     reuse: bool = False
+    size: float = 1.0
 
     def wants(self, part: str) -> bool:
         """Whether this part of the study should run."""

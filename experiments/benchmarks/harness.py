@@ -6,11 +6,13 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 import jadmm
+
+T = TypeVar("T")
 
 TOLERANCES = tuple(m * 10.0**-k for k in range(1, 11) for m in (7, 5, 3, 2, 1.5, 1))
 LIMIT = 30.0  # A contender is dropped once a run takes this many seconds.
@@ -45,8 +47,8 @@ def _is_installed(module: str) -> bool:
     return found
 
 
-def installed(contenders: Iterable[Contender]) -> list[Contender]:
-    """Those that can run here."""
+def installed(contenders: Iterable[T]) -> list[T]:
+    """Those that can run here, by the module that each `needs`."""
     return [c for c in contenders if c.needs is None or _is_installed(c.needs)]
 
 

@@ -1,23 +1,26 @@
 """Checks JAX's default device against the CPU: each answer, its time, and whether it repeats.
 
 The data is float32, and the reference is the CPU's solve of the same problem. If JAX sees no
-accelerator, the CPU runs an accelerator's forms in its place.
+accelerator, the CPU runs an accelerator's forms in its place. Of a batch, the table has the worst
+lane, and a layer's gradient must agree too.
 """
 
 import contextlib
-import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jadmm
 from experiments import routes
+from experiments.batch_jobs import JOBS, Answer, Job
+from experiments.benchmarks.harness import installed, timed
 from experiments.context import Context
+from jadmm.utils import compat
 from jadmm.utils.platforms import accelerator_forms
 
-PARTS = (*routes.ROUTES, *routes.ALGORITHMS)
+PARTS = (*routes.ROUTES, *routes.ALGORITHMS, *JOBS)
 HEADER = (
     "problem",
     "status",
@@ -31,16 +34,41 @@ HEADER = (
 AGREEMENT = 1e-2  # A hundred times float32's default tolerance, as in the robustness study.
 
 
-def _timed(name: str, device: Any) -> list[tuple[jadmm.Solution, float]]:
-    found = []
+class Outcome(NamedTuple):
+    """One call. A batch has an objective for each lane, and the status of one that failed."""
+
+    status: jadmm.Status
+    objective: np.ndarray
+    x: Any
+    seconds: float
+    gradient_error: float = 0.0
+
+
+def _solves(name: str) -> list[Outcome]:
+    problem, solver = routes.posed(name, np.float32)
+    solve = timed(lambda: jadmm.solve(problem, solver, key=jax.random.key(0)))
+    return [
+        Outcome(jadmm.Status(int(found.status)), np.asarray(found.objective, float), found.x, time)
+        for found, time in (solve(), solve())
+    ]
+
+
+def _batches(job: Job) -> list[Outcome]:
+    def outcome(answer: Answer, seconds: float) -> Outcome:
+        statuses = {jadmm.Status(int(status)) for status in np.asarray(answer.status)}
+        status = max(statuses - {jadmm.Status.CONVERGED}, default=jadmm.Status.CONVERGED)
+        error = 0.0 if answer.gradient is None else job.gradient_error(answer)
+        return Outcome(status, 1 + job.lane_gaps(answer), answer.x, seconds, error)
+
+    with compat.enable_x64(False):
+        data, program = jax.device_put(job.data), timed(jax.jit(lambda d: job.program(d, None)))
+        return [outcome(*program(data)) for _ in range(2)]
+
+
+def _twice(name: str, job: Job | None, device: Any) -> list[Outcome]:
     with jax.default_device(device), warnings.catch_warnings():
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-        problem, solver = routes.posed(name, np.float32)
-        for _ in range(2):
-            began = time.perf_counter()
-            solution = jax.block_until_ready(jadmm.solve(problem, solver, key=jax.random.key(0)))
-            found.append((solution, time.perf_counter() - began))
-    return found
+        return _solves(name) if job is None else _batches(job)
 
 
 def run(context: Context) -> None:
@@ -50,14 +78,22 @@ def run(context: Context) -> None:
     else:
         print(f"Comparing {device.device_kind} with the CPU.")
     for name in ["signal"] if context.quick else filter(context.wants, PARTS):
+        if name in JOBS and not installed([JOBS[name]]):
+            continue
+        job = JOBS[name](context.seed, context.size) if name in JOBS else None
         with accelerator_forms() if device == cpu else contextlib.nullcontext():
-            (found, first), (again, warm) = _timed(name, device)
-        reference, seconds = _timed(name, cpu)[1]
-        difference = abs(float(found.objective) / float(reference.objective) - 1)
-        repeats = all(map(np.array_equal, *(jax.tree.leaves(s.x) for s in (found, again))))
-        statuses = [jadmm.Status(int(solution.status)) for solution in (found, reference)]
-        rows.append([name, *statuses, difference, "yes" if repeats else "no", first, warm, seconds])
-        if reference.converged and not (found.converged and difference <= AGREEMENT):
+            found, again = _twice(name, job, device)
+        reference = _twice(name, job, cpu)[1]
+        difference = float(np.max(abs(found.objective / reference.objective - 1)))
+        repeats = all(map(np.array_equal, *(jax.tree.leaves(o.x) for o in (found, again))))
+        verdicts = found.status, reference.status, difference, "yes" if repeats else "no"
+        rows.append([name, *verdicts, found.seconds, again.seconds, reference.seconds])
+        agrees = (
+            found.status == jadmm.Status.CONVERGED
+            and difference <= AGREEMENT
+            and found.gradient_error <= reference.gradient_error + AGREEMENT
+        )
+        if reference.status == jadmm.Status.CONVERGED and not agrees:
             wrong.append(name)
     context.table("accelerator", HEADER, rows)
     print(f"These differ from the CPU: {', '.join(wrong)}." if wrong else "All agree with the CPU.")
