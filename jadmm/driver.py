@@ -22,7 +22,8 @@ from jadmm.solution import Status
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
-from jadmm.utils.control import any_lane, fetch, least_lane, own_lane, repeat, when
+from jadmm.utils.control import fetch, least_lane, repeat
+from jadmm.utils.lanes import repeat_on_lanes, when_on_lanes
 from jadmm.utils.platforms import by_platform
 from jadmm.utils.programs import SHORT, SMALL, Program, entries
 from jadmm.utils.pytree import Pytree, Tree, epsilon, same_layout, static, vdot, where
@@ -175,42 +176,43 @@ def _take_steps(
     is_on: Array,
 ) -> tuple[State, Any, Pause]:
     """Blocks of steps until a check is due in every lane. One whose check is due waits for it."""
-    solver, first = phase.solver, pause.iterations
-    pace = solver.pace(problem, state)
-    size = solver.budget(problem).block if limits.stop is None else 1
+    first, pace = pause.iterations, phase.solver.pace(problem, state)
     spacing = jnp.clip(first >> 2, pace.check_every, 8 * pace.check_every).astype(jnp.int32)
     due = first + jnp.minimum(spacing, limits.max_iter - first)
-
-    def one_block(carry: tuple) -> tuple:
-        old, watch, pause, is_on = carry
-        if size == 1:
-            new, length = solver.step(problem, old), jnp.int32(1)
-        else:
-            # A first step alone tells a trivial problem, or a warm start that needs no more.
-            length = jnp.where(pause.iterations == 0, 1, size - old.count % size)
-            length = least_lane(jnp.where(is_on, jnp.minimum(length, due - pause.iterations), size))
-            new = _block(problem, solver, old, length, size)
-        has_diverged, is_settled = _has_blown_up(new), ~jnp.asarray(solver.is_searching(new))
-        if size > 1:  # Within a block the iterates may have overflowed.
-            new = where(has_diverged, old.replace(memory=new.memory), new)
-        has_stopped = limits.stop is not None and limits.stop(problem, old, new) & is_settled
-        pause = pause.replace(
-            iterations=pause.iterations + length,
-            has_stopped=jnp.asarray(has_stopped),
-            has_diverged=has_diverged,
-        )
-        watch = phase.observe(problem, new, watch)
-        # Another lane's limit may cut a block short, which must not end this one's sooner.
-        is_whole = size == 1 or (new.count % size == 0) | (pause.iterations == 1)
-        ends = ((estimate(new) <= trigger) & is_settled & is_whole) | has_stopped | has_diverged
-        ends |= (pause.iterations >= due) | (watch is not None and watch.has_ended)
-        return where(own_lane(is_on), (new, watch, pause, ~ends), carry)
-
     # A phase that another follows hands over, and so never stalls.
     patience = pace.patience if phase.steps_per_digit is None else NEVER
     pause = pause.replace(patience=jnp.int32(patience), lull=jnp.int32(pace.lull))
-    start = state, watch, pause, is_on & (first < due)
-    return loops.while_loop(lambda carry: any_lane(carry[3]), one_block, start)[:3]
+    operands, start = (problem, phase, limits.stop, trigger, due), (state, watch, pause)
+    return repeat_on_lanes(_take_block, operands, start, is_on & (first < due), phase.is_fallback)
+
+
+def _take_block(operands: tuple, carry: tuple, is_on: Array) -> tuple[tuple, Array]:
+    """One block and the cheap test. Also returns whether another should follow."""
+    (problem, phase, stop, trigger, due), (old, watch, pause) = operands, carry
+    solver = phase.solver
+    size = solver.budget(problem).block if stop is None else 1
+    if size == 1:
+        new, length = solver.step(problem, old), jnp.int32(1)
+    else:
+        # A first step alone tells a trivial problem, or a warm start that needs no more.
+        length = jnp.where(pause.iterations == 0, 1, size - old.count % size)
+        length = least_lane(jnp.where(is_on, jnp.minimum(length, due - pause.iterations), size))
+        new = _block(problem, solver, old, length, size)
+    has_diverged, is_settled = _has_blown_up(new), ~jnp.asarray(solver.is_searching(new))
+    if size > 1:  # Within a block the iterates may have overflowed.
+        new = where(has_diverged, old.replace(memory=new.memory), new)
+    has_stopped = stop is not None and stop(problem, old, new) & is_settled
+    pause = pause.replace(
+        iterations=pause.iterations + length,
+        has_stopped=jnp.asarray(has_stopped),
+        has_diverged=has_diverged,
+    )
+    watch = phase.observe(problem, new, watch)
+    # Another lane's limit may cut a block short, which must not end this one's sooner.
+    is_whole = size == 1 or (new.count % size == 0) | (pause.iterations == 1)
+    ends = ((estimate(new) <= trigger) & is_settled & is_whole) | has_stopped | has_diverged
+    ends |= (pause.iterations >= due) | (watch is not None and watch.has_ended)
+    return (new, watch, pause), ~ends
 
 
 def _block(problem: Problem, solver: Solver, state: State, length: Array, size: int) -> State:
@@ -248,7 +250,8 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, known: Any
     level = limits.replace(max_iter=None, stop=None, is_impatient=None)
     found, doubt, is_infeasible = _measure(problem, point, level, known, exact=exact)
     if doubt is not None:
-        found = when(fetch(doubt.matters), lambda found: _confirm(problem, found, doubt), found)
+        matters = fetch(doubt.matters) & (fetch(run.status) == RUNNING)
+        found = when_on_lanes(matters, _confirm, (problem, doubt), found)
     estimates = run.state.primal_residual, run.state.dual_residual
     new = _judge(problem, limits, run.replace(state=None), found, is_infeasible, estimates)
     return new.replace(state=run.state)
@@ -277,7 +280,8 @@ def _measure(problem: Problem, answer: State, limits: Limits, known: Any, *, exa
 
 
 @Program
-def _confirm(problem: Problem, found: Certificate, doubt: Any) -> Certificate:
+def _confirm(operands: tuple[Problem, Any], found: Certificate) -> Certificate:
+    problem, doubt = operands
     return doubt.resolve(problem, found)
 
 

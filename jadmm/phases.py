@@ -52,11 +52,13 @@ class Phase(Pytree):
 
     Attributes:
         has_scalar_loops: Whether its steps would be many times slower as unoptimised code.
+        is_fallback: Whether it is not the first, so that few lanes of a `vmap` should reach it.
     """
 
     solver: Solver
     steps_per_digit: int | None = static(default=None)
     has_scalar_loops: bool = static(default=False)
+    is_fallback: bool = static(default=False)
 
     def observe(self, problem: Any, state: State, watch: Any) -> Any:
         """The watch after a step. It reads only the ends of blocks, wherever the driver pauses."""
@@ -119,7 +121,7 @@ class Phases(Solver):
         def move_phase(index: int, is_present: Any, pair: tuple[State, T]) -> tuple[State, T]:
             state, carry = pair
             own = view(state, index), state.memory[index].watch
-            new, watch, carry = move(self.phases[index], *own, carry, is_present)
+            new, watch, carry = move(self.phases[index].replace(is_fallback=index > 0), *own, carry, is_present)
             return merge(state, index, new, watch), carry
 
         for index in range(1, len(self.phases)):

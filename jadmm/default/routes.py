@@ -17,6 +17,7 @@ from jadmm.default.outer import Successive
 from jadmm.default.search import Search
 from jadmm.default.splitting.blocks import for_blocks
 from jadmm.default.splitting.consensus import Consensus
+from jadmm.default.splitting.diagonalized import Diagonalized
 from jadmm.default.splitting.primal_dual import PrimalDual
 from jadmm.default.splitting.proximal import Proximal
 from jadmm.default.structure import Structure
@@ -87,6 +88,10 @@ def splitting(s: Structure) -> Phase:
     return Phase(solver, settings.ADMM_STEPS_PER_DIGIT)
 
 
+def diagonalized(s: Structure) -> Phase:
+    return Phase(Diagonalized(), settings.DIAGONAL_STEPS_PER_DIGIT)
+
+
 def consensus(s: Structure) -> Phase:
     return Phase(residual_balancing(Consensus()), settings.ADMM_STEPS_PER_DIGIT)
 
@@ -148,6 +153,9 @@ ROUTES: list[tuple[Callable[[Structure], bool], list[Engine]]] = [
     (lambda s: s.is_one_map, [one_map]),
     (lambda s: s.is_consensus and s.has_newton, [consensus, newton_second]),
     (lambda s: s.is_consensus, [consensus]),
+    (lambda s: s.is_diagonalizable and s.is_program, [diagonalized, interior_point]),
+    (lambda s: s.is_diagonalizable and s.has_newton, [diagonalized, newton_second]),
+    (lambda s: s.is_diagonalizable, [diagonalized, first_order]),
     (lambda s: s.is_program and s.is_newton_cheap, [newton, interior_point]),
     (lambda s: s.is_program, [first_order, interior_point]),
     (lambda s: s.is_newton_cheap, [newton_first]),

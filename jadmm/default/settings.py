@@ -8,6 +8,7 @@ from jadmm.linalg.system import DENSE_CHOICE
 CHEAP_ORDER = 320  # A Cholesky factor of this order takes under 1 ms, so Newton pays at once.
 DENSE_ORDER = DENSE_CHOICE  # Up to here it is worth falling back on.
 TINY_ROWS, TINY_COLUMNS = 512, 33  # No working set would be smaller than such a design.
+SMALL_ORDER = 64  # Up to here an eigendecomposition costs no more than a few Newton steps.
 ANDERSON_LIMIT = 50_000  # Unknowns. Past this its history costs more than the steps it saves.
 CHEAP_DATA = 2**18  # Up to this many numbers in the problem, a run takes a fraction of a second.
 CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplications.
@@ -17,6 +18,7 @@ CHEAP_FACTOR = 2**29  # So do a few factors that each take this many multiplicat
 ADMM_STEPS_PER_DIGIT, PICTURE_STEPS_PER_DIGIT = 250, 150
 GIST_STEPS_PER_DIGIT = 100, 500  # The second under SLOPE, whose Newton step costs tens of sorts.
 SET_STEPS_PER_DIGIT = 24, 8  # The second where Newton's method is cheap.
+DIAGONAL_STEPS_PER_DIGIT = 20  # In a batch, so many cost less than one Newton step.
 SVM_STEPS_PER_DIGIT = 6  # Each is up to MODEL_STEPS gradient steps.
 PROGRAM_STEPS_PER_DIGIT = 40  # Of semismooth Newton: the cost of one interior-point solve.
 MODEL_STEPS_PER_DIGIT = 100  # The same on a model. A degenerate one is slow to start.
@@ -108,11 +110,15 @@ LEAST_LAGGED = 48  # From this order on, a Hessian of many rows costs several gr
 LEAST_STEP = 2.0**-40  # A shorter one is lost in rounding.
 SECANT_RATE = 0.5  # A Hessian is kept while it predicts a change of the gradient this well.
 
+# ADMM in a diagonalising basis.
+ITERATIONS = 10  # In a step. They share one gradient and one measurement.
+RELAXATION = 1.6  # The usual value, as in OSQP.
+BETA_CHANGE, BETA_STEPS = 3.0, 10  # The most in a step. After so many steps, its square root.
+
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
 BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
 BETA_SHRINKAGE, DUAL_STEPS = 5.0, 25  # Likewise, on the dual.
 LEAST_BETA = 10.0  # In roundings of the curvature. Under this the dual's factor has no digit left.
-WARM_STIFFNESS = 0.45  # A warm start's β is ε to minus this power, which leaves half of the digits.
 CG_TOLERANCE, CG_STEPS = 1e-2, 500  # A Newton direction needs no more accuracy.
 REFINEMENT = 1e-4, 32  # The same, after a factor. Each step finds a direction that it has lost.
 LINE_TRIALS = 80  # Bisection in the logarithm has closed any bracket by then.

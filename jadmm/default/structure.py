@@ -11,7 +11,7 @@ import numpy as np
 from jadmm.default import settings
 from jadmm.default.newton import interior_point, undecided
 from jadmm.default.outer import convexify
-from jadmm.default.splitting import consensus
+from jadmm.default.splitting import consensus, diagonalized
 from jadmm.default.splitting.primal_dual import is_on_graph
 from jadmm.default.working_set import sample_dual, solver
 from jadmm.default.working_set.terms import has_runs
@@ -102,6 +102,18 @@ class Structure:
     def has_special_method(self) -> bool:
         """Whether its first-order method is quick only to a low accuracy."""
         return not self.has_joint_map and (self.is_svm or self.is_picture)
+
+    @property
+    def is_diagonalizable(self) -> bool:
+        """Whether ADMM can have its x-update for every β from one small dense decomposition."""
+        problem, like = self.problem, self.problem.like
+        if not (problem.loss.smooth and problem.loss.quadratic and problem.convex and problem.terms):
+            return False
+        if diagonalized.has_columns(problem) and like.size > settings.SMALL_ORDER:
+            return len(like) <= settings.CHEAP_ORDER
+        is_small = entries(problem.loss) + self.rows * like.size <= settings.CHEAP_DATA
+        most = settings.CHEAP_ORDER if self.is_program else settings.SMALL_ORDER
+        return is_small and like.size <= most and self.has_newton
 
     # Newton's method.
 

@@ -5,6 +5,7 @@ On a CPU, adding a few slices of rows in one kernel is several times faster than
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,16 +60,9 @@ def _gram_in_blocks(array: Array, weight: Array) -> Array:
 
 def column_squares(array: Array, weight: Array) -> Array:
     """Σᵢ weight[i]·array[i]²."""
-
-    def whole(array: Array, weight: Array) -> Array:
-        return jnp.sum(weight[:, None] * array * array, axis=0)
-
-    def sliced(array: Array, weight: Array) -> Array:
-        return _in_slices(lambda rows: weight[rows, None] * array[rows] ** 2, len(array), 8)
-
     if not _can_slice(array) or array.size < LEAST_SLICED:
-        return whole(array, weight)
-    return by_platform(array, weight, cpu=sliced, accelerator=whole)
+        return _squares(array, weight)
+    return by_platform(array, weight, cpu=_sliced_squares, accelerator=_squares)
 
 
 def column_moments(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -92,12 +86,47 @@ def _in_slices(terms: Any, length: int, count: int) -> Array:
     return functools.reduce(jnp.add, totals)
 
 
+def _squares(array: Array, weight: Array) -> Array:
+    return jnp.sum(weight[:, None] * array * array, axis=0)
+
+
+def _squares_by_product(array: Array, weight: Array) -> Array:
+    """A row of weight zero must not turn its overflow into 0·∞."""
+    return jnp.dot(weight, jnp.minimum(array * array, jnp.finfo(array.dtype).max), precision=FULL)
+
+
 def _apart(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return jnp.dot(first, array, precision=FULL), column_squares(array, second)
 
 
-@jax.custom_jvp
-@jax.custom_batching.custom_vmap
+def _unless_transformed(plain: Callable[..., Any]) -> Callable[..., Any]:
+    """A CPU's form, which gives way to `plain` under `vmap`, where that is one matrix product."""
+
+    def decorate(fast: Callable[..., Any]) -> Callable[..., Any]:
+        batchable = jax.custom_batching.custom_vmap(fast)
+
+        @batchable.def_vmap
+        def _(size: int, batched: list[bool], *operands: Array) -> tuple:
+            # Each sum is of the matrix and one weight, and stays shared if they are.
+            flags = [batched[0] or flag for flag in batched[1:]]
+            axes = [0 if flag else None for flag in batched], [0 if f else None for f in flags]
+            if len(flags) == 1:
+                return jax.vmap(plain, axes[0])(*operands), True
+            return jax.vmap(plain, axes[0], tuple(axes[1]))(*operands), tuple(flags)
+
+        found = jax.custom_jvp(batchable)
+        found.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+        return found
+
+    return decorate
+
+
+@_unless_transformed(_squares_by_product)
+def _sliced_squares(array: Array, weight: Array) -> Array:
+    return _in_slices(lambda rows: weight[rows, None] * array[rows] ** 2, len(array), 8)
+
+
+@_unless_transformed(_apart)
 def _paired(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """A CPU kernel has one result, so the two sums travel as one complex number.
 
@@ -110,16 +139,3 @@ def _paired(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
 
     total = _in_slices(terms, len(array), 16)
     return total.real, total.imag
-
-
-@_paired.defjvp
-def _paired_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(_apart, primals, tangents)
-
-
-@_paired.fun.def_vmap  # type: ignore[attr-defined]
-def _paired_batched(size: int, batched: list[bool], *operands: Array) -> tuple:
-    # Pairing would repeat the unbatched sum in each lane, and forgo the matrix product.
-    axes = [0 if flag else None for flag in batched]
-    flags = batched[0] or batched[1], batched[0] or batched[2]
-    return jax.vmap(_apart, axes, tuple(0 if flag else None for flag in flags))(*operands), flags

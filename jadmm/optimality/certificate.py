@@ -17,7 +17,7 @@ from jadmm.losses.linear import SampleLosses
 from jadmm.losses.several import NoLoss
 from jadmm.operators.base import Identity
 from jadmm.optimality import zeros_and_ties
-from jadmm.optimality.decrement import HIDDEN, Doubt, is_measured, leaves_doubt, reach
+from jadmm.optimality.decrement import HIDDEN, Doubt, is_harmless, is_measured, leaves_doubt, reach
 from jadmm.optimality.infeasibility import contested
 from jadmm.optimality.scales import Units, floor_share, geometric_mean
 from jadmm.penalties.base import Penalty, Term, is_at_kink
@@ -140,6 +140,7 @@ def measure(
     found = found.replace(dual_residual=jnp.where(is_excused, beyond, dual))
     if (is_open := leaves_doubt(problem, x, is_excused)) is None:
         return found, None
+    is_open &= jnp.logical_not(is_harmless(problem, residual, tol * values.magnitude))
     point = residual, [pair.z for pair in pairs], [pair.dual for pair in pairs]
     sizes = values.magnitude, values.penalty, jnp.asarray(tol, x.dtype)
     return found, Doubt(passed & is_open, is_excused, units, *point, *sizes)

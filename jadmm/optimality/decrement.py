@@ -19,12 +19,14 @@ from jax import Array
 
 from jadmm import linalg
 from jadmm.linalg.base import Diagonal, total_apply
+from jadmm.linalg.dense import solve_lower
 from jadmm.linalg.iterative import ConjugateGradients, smoothed_gradients
 from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel
 from jadmm.losses.quadratics import Quadratic
 from jadmm.losses.several import Pooled, Total
 from jadmm.operators.base import Identity, along_rows
+from jadmm.operators.dense import Matrix
 from jadmm.operators.gram import Gram
 from jadmm.operators.selection import Selection
 from jadmm.optimality.scales import Units
@@ -35,9 +37,11 @@ from jadmm.penalties.matrices import Spectral
 from jadmm.penalties.ranked import Slope
 from jadmm.problems.base import GAP_MARGIN, Certificate
 from jadmm.problems.composite import Composite
+from jadmm.utils.programs import entries
 from jadmm.utils.pytree import Pytree, epsilon, norm, ratio, rms, vdot
 
 STEPS, STRICT_STEPS = 64, 256  # Of conjugate gradients.
+BOUND_ORDER, BOUND_DATA = 320, 2**18  # Up to here a factor at each check takes under 1 ms.
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
 
 
@@ -62,6 +66,27 @@ def leaves_doubt(problem: Composite, x: Array, is_excused: Array) -> Array | Non
     if x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim:
         return is_open & jnp.any(weight == 0)
     return None
+
+
+def is_harmless(problem: Composite, residual: Array, allowed: Array) -> Any:
+    """Whether ½ rᵀ H⁻¹ r, which bounds the decrement of a small quadratic loss, is `allowed`.
+
+    The factor is of the loss alone, so the lanes of a `vmap` share it.
+    """
+    loss = problem.loss
+    if not (loss.smooth and loss.quadratic and may_be_flat(problem)) or problem.has_long_tail:
+        return False
+    gram, like = loss.curvature(), residual
+    if like.ndim == 2 and isinstance(gram.operator, Matrix):  # The least weight bounds them all.
+        weight = jnp.broadcast_to(gram.weight, gram.operator.output(like).shape)  # type: ignore[arg-type]
+        gram, like = Gram(gram.operator, jnp.min(weight, axis=1)), like[:, 0]
+    if like.size > BOUND_ORDER or entries(gram) > BOUND_DATA:
+        return False
+    # Lowered past its rounding, a matrix that is singular to working precision has NaN for a factor.
+    hessian = gram.matrix(like)
+    hessian -= jnp.diag(8 * math.sqrt(like.size) * epsilon(like) * jnp.diagonal(hessian))
+    lower = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
+    return jnp.sum(solve_lower(lower, residual.reshape(like.size, -1)) ** 2) / 2 <= allowed
 
 
 def _has_free_entries(problem: Composite, x: Array) -> Array:

@@ -128,6 +128,7 @@ def begin(request: Request, validate: bool) -> Start:
 def _begin(request: Request, is_impatient: Array, *, validate: bool) -> Start:
     problem, tol, signed = request.problem, request.tolerance(), signature(request)
     solver = request.solver or cast(default_for(problem, tol, request.shared), problem.dtype)
+    solver = solver.bind(problem)
     limits = request.limits(solver, is_impatient)
     state = starting_state(problem, solver, request.init, request.key, signed)
     valid = (limits.tol >= 0) & (limits.tol < np.inf) & (limits.max_iter >= 0)
@@ -136,7 +137,7 @@ def _begin(request: Request, is_impatient: Array, *, validate: bool) -> Start:
     if validate:
         valid &= is_valid((problem, request.solver, request.stop))
     run = driver.begin(state, limits, valid, checks_first=isinstance(request.init, Solution))
-    return Start(solver.bind(problem), limits, run, signed)
+    return Start(solver, limits, run, signed)
 
 
 def conclude(problem: Problem, solver: Solver, run: Run, signed: Array) -> Result:

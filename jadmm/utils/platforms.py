@@ -38,6 +38,11 @@ def known_cpu(is_known: bool) -> Iterator[None]:
         _IS_CPU.reset(token)
 
 
+def is_cpu() -> bool:
+    """Whether the default device is a CPU: a guess that may decide a speed, but never a result."""
+    return not _is_forced and jax.default_backend() == "cpu"
+
+
 def by_platform(*operands: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """`jax.lax.platform_dependent`, which `accelerator_forms` can overrule."""
     with loops.varying_like(operands):

@@ -16,7 +16,6 @@ from jax import Array
 from jadmm.algorithms.coupling import coupling
 from jadmm.algorithms.stochastic.base import StochasticADMM, build, remember
 from jadmm.algorithms.stochastic.estimators import Tabulated
-from jadmm.operators.picking import place
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.control import when
@@ -33,14 +32,14 @@ class SAGA(StochasticADMM):
 
         new = remember(state.replace(x=x, z=z, multiplier=multiplier), maps=maps)
         new = self.finish(problem, state, new, drawn)
-        return new if self.is_bound else self._resummed(problem, new)
+        return new if self.is_bound else self._resum(problem, state, new)
 
-    def _resummed(self, problem: Composite, state: State) -> State:
+    def _resum(self, problem: Composite, old: State, state: State) -> State:
         # New slopes replace the old by themselves, but a running sum never forgets the old rows.
         table, is_due = state.memory.estimator, state.count % self.pass_length(problem) == 0
 
-        def summed(_: Array) -> Array:
-            return self.terms(problem).pull(place(table.slopes, table.index, table.latest))
+        def summed(total: Array) -> Array:  # The table lacks this step's batch.
+            return self.terms(problem).pull(table.slopes) + (total - old.memory.estimator.total)
 
         return remember(state, estimator=table.replace(total=when(is_due, summed, table.total)))
 

@@ -102,17 +102,7 @@ class NewtonMultipliers(Solver):
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree
     ) -> State:
-        # From a warm start few constraints change sides, so their β need not grow by stages.
-        stiffness = epsilon(x) ** -settings.WARM_STIFFNESS
-        scaling = tuple(
-            stiffness / (step * state.beta[i]) if split.penalty.constraint else state.scaling[i]
-            for i, (split, step) in enumerate(zip(problem.splits, state.units.steps, strict=True))
-        )
-        memory = state.memory
-        if any(split.penalty.constraint for split in problem.splits):
-            memory = memory.replace(damping=jnp.minimum(memory.damping, 1 / stiffness))
-        new = state.replace(x=x, z=z, multiplier=multiplier, scaling=scaling, memory=memory)
-        return _recentre(problem, new)
+        return _recentre(problem, state.replace(x=x, z=z, multiplier=multiplier))
 
     def step(self, problem: Composite, state: State) -> State:
         memory, betas = state.memory, problem.penalty_parameters(state)

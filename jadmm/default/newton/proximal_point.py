@@ -33,8 +33,6 @@ class DualNewtonState(Pytree):
     """The subproblem, and the progress on it.
 
     Attributes:
-        columns: The columns of U as rows; their running sums if the terms fuse entries. None
-            if nothing is factored.
         centre: x̄.
         gradient: g.
         y: The dual iterate.
@@ -43,7 +41,6 @@ class DualNewtonState(Pytree):
         typical: The loss's mean curvature, in the units of β.
     """
 
-    columns: Array | None
     centre: Array
     gradient: Array
     y: Array
@@ -58,18 +55,12 @@ class DualNewton(Solver):
     has_free_beta = False
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
-        design, roots, columns = problem.loss.curvature().operator, _roots(problem), None
-        if self.factored:
-            columns = (roots[:, None] * design.matrix(state.x)).T
-            if any(map(joint_prox.is_chain, problem.terms)):
-                columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0)))
         # A model of a saturated loss curves far less than the loss did at its start.
         diagonal = problem.loss.curvature().diagonal(state.x)
         typical = positive(jnp.mean(diagonal / _metric(problem, state)))
-        y, maps = jnp.zeros_like(roots), joint_prox.init_memory(problem, state.x)
-        memory = DualNewtonState(
-            columns, state.x, problem.loss.grad(state.x), y, maps, 0 * state.count, typical
-        )
+        y, maps = jnp.zeros_like(_roots(problem)), joint_prox.init_memory(problem, state.x)
+        gradient = problem.loss.grad(state.x)
+        memory = DualNewtonState(state.x, gradient, y, maps, 0 * state.count, typical)
         return state.replace(beta=typical, memory=memory)
 
     def with_point(
@@ -84,10 +75,10 @@ class DualNewton(Solver):
         point = memory.centre - step * (memory.gradient + design.adjoint(roots * memory.y))
         x, multiplier, maps = joint_prox.prox(problem, point, step, memory.maps)
         error = memory.y - roots * design.apply(x - memory.centre)
-        if memory.columns is None:
+        if not self.factored:
             direction = -_iterated(problem, point, step, maps, error)
         else:
-            jacobian = _sandwich(problem, memory.columns, point, step, multiplier, maps)
+            jacobian = _sandwich(problem, point, step, multiplier, maps)
             identity = jnp.eye(len(error), dtype=error.dtype)
             direction = -dense(identity + jacobian, reuse=False).solve(error)
         pulled, initial = design.adjoint(roots * direction), vdot(error, direction)
@@ -114,7 +105,6 @@ class DualNewton(Solver):
             settings.BETA_SHRINKAGE * state.beta,
         )
         memory = DualNewtonState(
-            columns=memory.columns,
             centre=jnp.where(moves, x, memory.centre),
             gradient=jnp.where(moves, gradient, memory.gradient),
             y=jnp.where(moves, y - image, y),
@@ -166,13 +156,16 @@ def _iterated(problem: Composite, point: Array, step: Array, maps: tuple, error:
 
 
 def _sandwich(
-    problem: Composite, columns: Array, point: Array, step: Array, multiplier: tuple, maps: tuple
+    problem: Composite, point: Array, step: Array, multiplier: tuple, maps: tuple
 ) -> Array:
     """U J Uᵀ times the step, for the Jacobian J of the joint proximal map at `point`."""
     chain = next((i for i, term in enumerate(problem.terms) if joint_prox.is_chain(term)), None)
     others = [i for i in range(len(problem.terms)) if i != chain]
     rest = problem.replace(terms=tuple(problem.terms[i] for i in others))
+    # The weights are applied last, so that the lanes of a `vmap` over them share the columns.
+    columns, roots = problem.loss.curvature().operator.matrix(point).T, _roots(problem)
     if chain is not None:
+        columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0)))
         point = point - step * problem.splits[chain].operator.adjoint(multiplier[chain])
 
     def derivative(tangent: Array) -> Array:
@@ -180,7 +173,7 @@ def _sandwich(
         return jax.jvp(lambda v: joint_prox.prox(rest, v, step, memory)[0], (point,), (tangent,))[1]
 
     if not joint_prox.is_entrywise(rest):
-        return step * jax.vmap(derivative, 1)(columns) @ columns
+        return step * jax.vmap(derivative, 1)(roots * columns) @ (roots * columns)
 
     # J averages over each run, or is zero on it: so U J Uᵀ adds up one outer product a free run.
     weight, size = step * derivative(jnp.ones_like(point)), len(point)
@@ -202,7 +195,7 @@ def _sandwich(
             first = take(starts, last)
             rows = take(columns, last + 1) - take(columns, first)
             share = share / (last + 1 - first).astype(share.dtype)
-        return total + jnp.tensordot(share[:, None] * rows, rows, (0, 0))
+        return total + jnp.tensordot(share[:, None] * roots * rows, roots * rows, (0, 0))
 
     zeros = jnp.zeros((columns.shape[1],) * 2, columns.dtype)
     return loops.fori_loop(jnp.int32(0), (count + batch - 1) // batch, add, zeros)
