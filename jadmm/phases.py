@@ -121,7 +121,9 @@ class Phases(Solver):
         def move_phase(index: int, is_present: Any, pair: tuple[State, T]) -> tuple[State, T]:
             state, carry = pair
             own = view(state, index), state.memory[index].watch
-            new, watch, carry = move(self.phases[index].replace(is_fallback=index > 0), *own, carry, is_present)
+            new, watch, carry = move(
+                self.phases[index].replace(is_fallback=index > 0), *own, carry, is_present
+            )
             return merge(state, index, new, watch), carry
 
         for index in range(1, len(self.phases)):

@@ -98,7 +98,8 @@ def admm(
         equilibrate: Whether to scale β row by row to the loss's curvature; by default, only if
             `beta` is None.
         linear_solver: "auto", "diagonal", "banded", "spectral" (DCT or FFT), "dense" (Cholesky),
-            "woodbury" (for a wide X) or "cg".
+            "woodbury" (for a wide X), "cg", or "eigen": one decomposition for every β, which suits
+            an adaptive β under `vmap`.
 
     Returns:
         The solver.
@@ -108,7 +109,7 @@ def admm(
     >>> print(solve(problem, admm(beta=1.0, relaxation=1.6)).x.round(4))
     [2. 0.]
     """
-    one_of("linear_solver", linear_solver, *linalg.METHODS)
+    one_of("linear_solver", linear_solver, *linalg.METHODS, "eigen")
     equilibrate = beta is None if equilibrate is None else bool(equilibrate)
     solver = ADMM(as_beta(beta), as_float("relaxation", relaxation), equilibrate, linear_solver)
     return with_rule(checked(solver), beta)

@@ -18,6 +18,7 @@ from jadmm import linalg
 from jadmm.algorithms.base import Algorithm
 from jadmm.algorithms.coupling import measured
 from jadmm.linalg.base import total_apply
+from jadmm.linalg.pencil import Eigen, eigen
 from jadmm.losses.base import Loss, remainder
 from jadmm.losses.quadratics import Quadratic
 from jadmm.operators.gram import Gram
@@ -28,9 +29,8 @@ from jadmm.utils.control import any_lane, when
 from jadmm.utils.pytree import Pytree, Tree, epsilon, static, sums, vdot, where
 
 REFRESH_SPACING = 200  # A Hessian is renewed after 1, 2, 4, … steps, and then this often.
-OUTGROWN = (
-    1.1  # Over-relaxed steps are unstable where the curvature is much more than the factor's.
-)
+OUTGROWN = 1.1  # Over-relaxed steps are unstable where the curvature far exceeds the factor's.
+MULTIPLIED_OUT = "auto", "dense", "eigen"  # The linear solvers that may take a Hessian so.
 
 
 class Metric(Pytree):
@@ -66,6 +66,10 @@ class Metric(Pytree):
         """Factors M + Σ βᵢ Fᵢᵀ Fᵢ for the state's β."""
         if self.method is None:
             return self
+        if self.method == "eigen":
+            pairs = zip(problem.splits, state.scaling, strict=True)
+            terms = tuple(Gram(split.operator, scaling) for split, scaling in pairs)
+            return self.replace(factor=eigen(self.grams, self.shift, terms, state.beta, state.x))
         pairs = zip(problem.splits, problem.penalty_parameters(state), strict=True)
         grams = [*self.grams, *(Gram(split.operator, beta) for split, beta in pairs)]
         return self.replace(factor=linalg.factor(grams, self.shift, state.x, self.method))
@@ -84,7 +88,7 @@ def build(problem: Composite, state: State, kind: str, method: str | None, shift
     if loss.smooth and kind != "scalar":
         kind = "bound" if loss.quadratic else kind
         gram = loss.curvature() if kind == "bound" else loss.hessian(x)
-        grams = (linalg.compress(gram, x) if method in ("auto", "dense") else gram,)
+        grams = (linalg.compress(gram, x) if method in MULTIPLIED_OUT else gram,)
         if loss.quadratic and grams[0] is not gram:
             model = Quadratic(grams[0], loss.start(), *loss.value_and_grad(loss.start()))
     indefinite = bool(grams) and not loss.convex
@@ -117,7 +121,7 @@ def guard(
         metric = metric.replace(shift=jnp.where(failed, damping, metric.shift / 16))
         if metric.kind == "hessian":
             gram = problem.loss.hessian(new.x)
-            compressible = metric.method in ("auto", "dense")
+            compressible = metric.method in MULTIPLIED_OUT
             metric = metric.replace(grams=(linalg.compress(gram, new.x) if compressible else gram,))
         return metric.refactor(problem, new)
 
@@ -154,8 +158,10 @@ class MetricSolver(Algorithm):
         return _with_metric(state, state.memory.metric.evaluate(problem, state.x, by_model=False))
 
     def with_beta(self, problem: Composite, state: State, beta: Array) -> State:
-        state = state.replace(beta=beta)
-        return _with_metric(state, state.memory.metric.refactor(problem, state))
+        state, metric = state.replace(beta=beta), state.memory.metric
+        if isinstance(metric.factor, Eigen):
+            return _with_metric(state, metric.replace(factor=metric.factor.replace(beta=beta)))
+        return _with_metric(state, metric.refactor(problem, state))
 
     def with_point(
         self, problem: Composite, state: State, x: Tree, z: Tree, multiplier: Tree

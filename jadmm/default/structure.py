@@ -106,12 +106,12 @@ class Structure:
     @property
     def is_diagonalizable(self) -> bool:
         """Whether ADMM can have its x-update for every β from one small dense decomposition."""
-        problem, like = self.problem, self.problem.like
-        if not (problem.loss.smooth and problem.loss.quadratic and problem.convex and problem.terms):
+        problem, loss, like = self.problem, self.problem.loss, self.problem.like
+        if not (loss.smooth and loss.quadratic and problem.convex and problem.terms):
             return False
         if diagonalized.has_columns(problem) and like.size > settings.SMALL_ORDER:
             return len(like) <= settings.CHEAP_ORDER
-        is_small = entries(problem.loss) + self.rows * like.size <= settings.CHEAP_DATA
+        is_small = entries(loss) + self.rows * like.size <= settings.CHEAP_DATA
         most = settings.CHEAP_ORDER if self.is_program else settings.SMALL_ORDER
         return is_small and like.size <= most and self.has_newton
 

@@ -9,7 +9,7 @@ from jax import Array
 from jadmm.linalg.base import Factor, padded
 from jadmm.utils import loops
 from jadmm.utils.platforms import by_platform
-from jadmm.utils.precision import FULL
+from jadmm.utils.precision import contract
 
 # OpenBLAS wakes its threads even for an inverse this small, and they then spin against XLA's.
 BY_ROWS = 128
@@ -37,9 +37,7 @@ def invert_lower(lower: Array) -> Array:
 
     def by_rows(lower: Array) -> Array:
         def step(i: Array, inverse: Array) -> Array:
-            row = jax.nn.one_hot(i, len(lower), dtype=lower.dtype) - jnp.dot(
-                lower[i], inverse, precision=FULL
-            )
+            row = jax.nn.one_hot(i, len(lower), dtype=lower.dtype) - contract(lower[i], inverse)
             return inverse.at[i].set(row / lower[i, i])
 
         return loops.fori_loop(0, len(lower), step, jnp.zeros_like(lower))
@@ -50,8 +48,8 @@ def invert_lower(lower: Array) -> Array:
 
 
 def _gram_product(rows: Array, rhs: Array) -> Array:
-    image = jnp.dot(rows, rhs.ravel(), precision=FULL)
-    return jnp.dot(image, rows, precision=FULL).reshape(rhs.shape)
+    image = contract(rows, rhs.ravel())
+    return contract(image, rows).reshape(rhs.shape)
 
 
 class Cholesky(Factor):
@@ -95,5 +93,5 @@ def woodbury(base: Factor, rows: Array, like: Array) -> Factor:
     """Factors B + Uᵀ U, given the factor of B and the few rows of U."""
     solved = jax.vmap(base.solve)(rows.reshape(-1, *like.shape)).reshape(rows.shape)
     identity = jnp.eye(len(rows), dtype=rows.dtype)
-    lower = cholesky(identity + jnp.tensordot(solved, rows, (1, 1), precision=FULL))
-    return Woodbury(base, jnp.dot(invert_lower(lower), solved, precision=FULL))
+    lower = cholesky(identity + contract(solved, rows, (1, 1)))
+    return Woodbury(base, contract(invert_lower(lower), solved))

@@ -9,7 +9,7 @@ from jax import Array
 from jadmm.operators.base import Operator, check_leading
 from jadmm.operators.moments import column_squares, weighted_gram
 from jadmm.utils.checks import finite
-from jadmm.utils.precision import FULL
+from jadmm.utils.precision import FULL, contract
 from jadmm.utils.pytree import Requirement, Shape, positive, static
 
 FEW_COLUMNS = 32
@@ -54,7 +54,7 @@ class Dense(Matrix):
 
     def apply(self, x: Array) -> Array:
         check_leading(f"{self.name}, of shape {self.shape},", x, self.shape[1:])
-        return jnp.tensordot(self.array, x, (1, 0), precision=FULL)
+        return contract(self.array, x)
 
     def adjoint(self, y: Array) -> Array:
         check_leading(f"the transpose of {self.name}", y, self.shape[:1])
@@ -63,7 +63,7 @@ class Dense(Matrix):
             barrier = jax.lax.optimization_barrier
             return barrier(jnp.dot(barrier(y.T), self.array, precision=FULL)).T
         # With y on the left XLA reads the matrix in place; otherwise it copies a transpose.
-        return jnp.moveaxis(jnp.tensordot(y, self.array, (0, 0), precision=FULL), -1, 0)
+        return jnp.moveaxis(contract(y, self.array, (0, 0)), -1, 0)
 
     def gram_diagonal(self, weight: Array, like: Array) -> Array:
         weight = jnp.broadcast_to(weight, self.shape[:1] + like.shape[1:])

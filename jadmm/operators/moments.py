@@ -14,7 +14,7 @@ from jax import Array
 
 from jadmm.utils import loops
 from jadmm.utils.platforms import by_platform
-from jadmm.utils.precision import FULL
+from jadmm.utils.precision import FULL, contract
 from jadmm.utils.sharding import may_be_sharded
 
 LEAST_PAIRED = 2**18  # Entries. A smaller matrix stays in a core's cache for a second pass.
@@ -82,7 +82,7 @@ def _in_slices(terms: Any, length: int, count: int) -> Array:
     slices = (terms(slice(k, k + size)) for k in range(0, count * size, size))
     stacked = functools.reduce(jnp.add, slices)
     parts = [stacked, terms(slice(count * size, None))] if length % count else [stacked]
-    totals = (jnp.dot(jnp.ones(len(part), part.dtype), part, precision=FULL) for part in parts)
+    totals = (contract(jnp.ones(len(part), part.dtype), part) for part in parts)
     return functools.reduce(jnp.add, totals)
 
 
@@ -92,11 +92,11 @@ def _squares(array: Array, weight: Array) -> Array:
 
 def _squares_by_product(array: Array, weight: Array) -> Array:
     """A row of weight zero must not turn its overflow into 0·∞."""
-    return jnp.dot(weight, jnp.minimum(array * array, jnp.finfo(array.dtype).max), precision=FULL)
+    return contract(weight, jnp.minimum(array * array, jnp.finfo(array.dtype).max))
 
 
 def _apart(array: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    return jnp.dot(first, array, precision=FULL), column_squares(array, second)
+    return contract(first, array), column_squares(array, second)
 
 
 def _unless_transformed(plain: Callable[..., Any]) -> Callable[..., Any]:

@@ -82,7 +82,7 @@ def is_harmless(problem: Composite, residual: Array, allowed: Array) -> Any:
         gram, like = Gram(gram.operator, jnp.min(weight, axis=1)), like[:, 0]
     if like.size > BOUND_ORDER or entries(gram) > BOUND_DATA:
         return False
-    # Lowered past its rounding, a matrix that is singular to working precision has NaN for a factor.
+    # Lowered past its rounding, a numerically singular matrix has NaN for its factor.
     hessian = gram.matrix(like)
     hessian -= jnp.diag(8 * math.sqrt(like.size) * epsilon(like) * jnp.diagonal(hessian))
     lower = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)

@@ -5,7 +5,8 @@ each run's value is a mean, and the multiplier is the running sum u = Σ(x − v
 when |u| <= w within the runs and every jump has its sign. Each pass opens a jump at each peak of
 |u| − w, and closes the jumps that came out with the wrong sign.
 
-On a CPU, a long signal's first signs come from the taut string, and one pass then confirms them.
+On a CPU, the first signs of a long signal or a batch come from the taut string, and one pass then
+confirms them.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from jax import Array
 
 from jadmm.utils import loops
 from jadmm.utils.control import when
-from jadmm.utils.platforms import by_platform
+from jadmm.utils.platforms import by_platform, lane_by_lane
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon
 
@@ -65,7 +66,7 @@ def _fit(v: Array, bounds: Array, jumps: Array, mass: Array) -> tuple[Array, Arr
     return x, running_sum(excess)
 
 
-@jax.custom_batching.sequential_vmap
+@lane_by_lane
 def _taut_string(v: Array, w: Array) -> Array:
     """The signs, by Condat's "A direct algorithm for 1D total variation denoising".
 
@@ -113,13 +114,27 @@ def total_variation_prox(
         signs: A guess of the signs, with v's dtype; zeros will do.
         passes: The most passes to make. Too few give an estimate, and signs to go on from.
     """
-    if len(v) >= LONG:
-        signs = by_platform(v, w, signs, cpu=_first_signs, accelerator=lambda *a: a[2])
-    return weighted_prox(v, w, signs, passes, jnp.ones((), v.dtype))
+    return weighted_prox(v, w, _first_signs(v, w, signs), passes, jnp.ones((), v.dtype))
 
 
+@jax.custom_batching.custom_vmap
 def _first_signs(v: Array, w: Array, signs: Array) -> Array:
-    return when(jnp.all(signs == 0), lambda _: _taut_string(v, w), signs)
+    return _by_string(v, w, signs) if len(v) >= LONG else signs
+
+
+@_first_signs.def_vmap
+def _first_signs_batched(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
+    """Many short signals repay the string as one long one does."""
+    if isinstance(size, int) and size * operands[0].shape[-1] < LONG:
+        return operands[2], batched[2]
+    return jax.vmap(_by_string, [0 if flag else None for flag in batched])(*operands), True
+
+
+def _by_string(v: Array, w: Array, signs: Array) -> Array:
+    def unless_guessed(v: Array, w: Array, signs: Array) -> Array:
+        return when(jnp.all(signs == 0), lambda _: _taut_string(v, w), signs)
+
+    return by_platform(v, w, signs, cpu=unless_guessed, accelerator=lambda *a: a[2])
 
 
 def weighted_prox(

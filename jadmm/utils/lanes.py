@@ -80,7 +80,9 @@ def _on_some_lanes(update: Callable[[Tree, Any], Any], is_rare: bool) -> Callabl
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         flag, old = args[1][1], changing(jax.tree.leaves(args[1]))
         marks = changing(jax.tree.leaves(batched[1]))
-        old = [a if mark else jax.lax.broadcast(a, (size,)) for a, mark in zip(old, marks, strict=True)]
+        old = [
+            a if mark else jax.lax.broadcast(a, (size,)) for a, mark in zip(old, marks, strict=True)
+        ]
         count = _chunk_size(old, size, is_rare) if batched[1][1] else None
         if count is None:
             return jax.vmap(changes, axes, axis_size=size)(*args), [True] * len(old)

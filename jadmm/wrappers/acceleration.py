@@ -11,7 +11,7 @@ from jadmm.linalg.dense import dense
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_size
 from jadmm.utils.control import when
-from jadmm.utils.precision import FULL
+from jadmm.utils.precision import contract
 from jadmm.utils.pytree import Pytree, epsilon, static, vdot, where
 from jadmm.wrappers.base import Wrapper, inner_solver
 
@@ -77,16 +77,16 @@ class Anderson(Wrapper):
         slot, change = (past.seen - 1) % self.memory, residual - past.residual
         outputs = past.outputs.at[slot].set(jnp.where(undo, 0, output - past.output))
         residuals = past.residuals.at[slot].set(jnp.where(undo, 0, change))
-        row = jnp.dot(residuals, change, precision=FULL)
+        row = contract(residuals, change)
         gram = past.gram.at[slot].set(row).at[:, slot].set(row)
 
         used = jnp.arange(self.memory, dtype=seen.dtype) < seen - 1
         system = jnp.where(used[:, None] & used[None], gram, 0)
         ridge = epsilon(gram) ** 0.5 * (jnp.diagonal(system) + vdot(residual, residual))
-        target = jnp.where(used, jnp.dot(residuals, residual, precision=FULL), 0)
+        target = jnp.where(used, contract(residuals, residual), 0)
         weights = dense(system + jnp.diag(ridge), reuse=False).solve(target)
         weights = jnp.where(jnp.all(jnp.isfinite(weights)), weights, 0)
-        point = where(undo, past.output, output - jnp.dot(weights, outputs, precision=FULL))
+        point = where(undo, past.output, output - contract(weights, outputs))
 
         state = self.inner.with_point(problem, state, *unflatten(point))
         start, age = self._coordinates(problem, state), jnp.zeros_like(past.age)

@@ -34,6 +34,7 @@ from jadmm.optimality.scales import natural_step
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
+from jadmm.utils.precision import contract
 from jadmm.utils.pytree import Pytree, Tree, epsilon, positive
 
 
@@ -49,18 +50,20 @@ class Basis(Pytree):
     """All that the steps need of the matrices.
 
     Attributes:
-        pencil: V, h, d and the first β, which is zero if the loss is linear.
+        pencil: V, h and d.
+        beta: The first β; zero if the loss is linear.
         rows: R W, and `columns` is Wᵀ. A CPU multiplies fastest by a matrix on the right.
         scaling: R, for each split: a vector, or a number if its penalty is not entrywise.
     """
 
     pencil: Pencil
+    beta: Array
     rows: Array
     columns: Array
     scaling: tuple[Array, ...]
 
     def first_beta(self, state: State) -> Array:
-        return jnp.where(self.pencil.beta > 0, self.pencil.beta, jnp.mean(state.units.curvature))
+        return jnp.where(self.beta > 0, self.beta, jnp.mean(state.units.curvature))
 
 
 def _decompose(problem: Composite) -> Basis:
@@ -85,7 +88,7 @@ def _decompose(problem: Composite) -> Basis:
     top, bottom = (jnp.max(a, where=counts, initial=-jnp.inf) for a in (logs, -logs))
     beta = jnp.where(jnp.any(counts), jnp.exp((top - bottom) / 2), jnp.any(hessian != 0))
     images = stacked @ found.vectors
-    return Basis(found.replace(beta=beta), weights[:, None] * images, images.T, scaling)
+    return Basis(found, beta, weights[:, None] * images, images.T, scaling)
 
 
 def _for_each_row(scaling: tuple[Array, ...], sizes: list[int]) -> Array:
@@ -94,7 +97,7 @@ def _for_each_row(scaling: tuple[Array, ...], sizes: list[int]) -> Array:
 
 def _times(values: Array, matrix: Array) -> Array:
     """matrixᵀ values, in the order that needs no transposed copy of a batch."""
-    return values @ matrix if values.ndim == 1 else matrix.T @ values
+    return contract(values, matrix) if values.ndim == 1 else contract(matrix, values, (0, 0))
 
 
 class DiagonalizedState(Pytree):

@@ -19,6 +19,7 @@ from jadmm.penalties.nonconvex import Concave
 from jadmm.penalties.total_variation import MAX_PASSES, weighted_prox
 from jadmm.utils import loops
 from jadmm.utils.control import switch
+from jadmm.utils.precision import contract
 from jadmm.utils.prefix import running_sum
 from jadmm.utils.pytree import epsilon, vdot, where
 
@@ -112,7 +113,7 @@ def polish(matrix: Array, terms: Terms, point: Point, damping: Array) -> Point:
             length = carry[1]
             x = _project(terms, old.x, length * direction)
             move = x - old.x
-            change = matrix @ move
+            change = contract(matrix, move)
             rise = vdot(move, old.gradient + change / 2)
             rise += jnp.sum(terms.values(x) - terms.values(old.x))
             shorter = jnp.maximum(jnp.minimum(length / 3, settings.KINK_REACH * kink), kink)
