@@ -163,7 +163,7 @@ def _sandwich(
     others = [i for i in range(len(problem.terms)) if i != chain]
     rest = problem.replace(terms=tuple(problem.terms[i] for i in others))
     # The weights are applied last, so that the lanes of a `vmap` over them share the columns.
-    columns, roots = problem.loss.curvature().operator.matrix(point).T, _roots(problem)
+    columns, roots = problem.loss.curvature().operator.matrix(point).T, _roots(problem)[None]
     if chain is not None:
         columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0)))
         point = point - step * problem.splits[chain].operator.adjoint(multiplier[chain])

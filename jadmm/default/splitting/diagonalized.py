@@ -80,13 +80,13 @@ def _decompose(problem: Composite) -> Basis:
     scaling = tuple(1 / (step.ravel() if step.ndim else step) for step in steps)
     rows = [split.operator.matrix(like) for split in problem.splits]
     stacked, weights = jnp.concatenate(rows), _for_each_row(scaling, [len(a) for a in rows])
-    found = pencil(hessian, (weights * stacked.T) @ stacked)
+    found = pencil(hessian, stacked.T @ (weights[:, None] * stacked))
 
     # The geometric mean of the extreme eigenvalues, of those that are more than rounding.
     counts = jnp.minimum(found.first, found.second) > 8 * len(hessian) * epsilon(hessian)
     logs = jnp.log(found.first / found.second)
     top, bottom = (jnp.max(a, where=counts, initial=-jnp.inf) for a in (logs, -logs))
-    beta = jnp.where(jnp.any(counts), jnp.exp((top - bottom) / 2), jnp.any(hessian != 0))
+    beta = jnp.where(jnp.any(counts), jnp.exp((top - bottom) / 2), jnp.sign(jnp.trace(hessian)))
     images = stacked @ found.vectors
     return Basis(found, beta, weights[:, None] * images, images.T, scaling)
 
@@ -119,7 +119,7 @@ class Diagonalized(Solver):
 
     def prepare(self, problem: Composite, state: State, key: Array | None) -> State:
         basis: Any = self.bind(problem).basis
-        columns = state.x.shape[1:] if has_columns(problem) else ()
+        columns = (1, state.x.shape[1]) if has_columns(problem) else ()
         scaling = tuple(
             a.reshape((-1, 1) if columns else z.shape) if a.ndim else a
             for a, z in zip(basis.scaling, state.z, strict=True)
@@ -167,7 +167,7 @@ def _iterate(
     edges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
 
     def stack(parts: Any) -> Array:
-        return jnp.concatenate([part.reshape(-1, *beta.shape) for part in parts])
+        return jnp.concatenate([part.reshape(-1, *beta.shape[1:]) for part in parts])
 
     def unstack(rows: Array) -> tuple[Array, ...]:
         return tuple(rows[a:b].reshape(z.shape) for (a, b), z in zip(edges, state.z, strict=True))
@@ -192,4 +192,4 @@ def _iterate(
     x = state.x + _times(w, factor.vectors.T).reshape(state.x.shape)
     new = state.replace(x=x, z=unstack(z), multiplier=unstack(beta * scaling * (v - z)))
     moves = [jnp.sum(scaling * move**2, axis=0) for move in (v - z - dual, z - start)]
-    return new, jnp.sqrt(moves[0] / moves[1])
+    return new, jnp.sqrt(moves[0] / moves[1]).reshape(beta.shape)
