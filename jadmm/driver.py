@@ -251,7 +251,8 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, known: Any
     found, doubt, is_infeasible = _measure(problem, point, level, known, exact=exact)
     if doubt is not None:
         matters = fetch(doubt.matters) & (fetch(run.status) == RUNNING)
-        found = when_on_lanes(matters, _confirm, (problem, doubt), found)
+        raised = when_on_lanes(matters, _confirm, (problem, doubt), found)
+        found = raised.replace(variable=found.variable, objective=found.objective)
     estimates = run.state.primal_residual, run.state.dual_residual
     new = _judge(problem, limits, run.replace(state=None), found, is_infeasible, estimates)
     return new.replace(state=run.state)

@@ -47,13 +47,17 @@ def repeat_on_lanes(
 
 
 def when_on_lanes(flag: Any, update: Callable[[Tree, T], T], operands: Tree, value: T) -> T:
-    """`when`, for a rare and costly `update(operands, value)` that closes over no array."""
+    """`when`, for a rare and costly `update(operands, value)` that closes over no array.
+
+    The result has no derivative.
+    """
     if not isinstance(flag, Array):
         return when(flag, lambda value: update(operands, value), value)
 
     def once(operands: Tree, value: T, flag: Array) -> tuple[T, Array]:
         return update(operands, value), jnp.zeros_like(flag)
 
+    operands, value = jax.lax.stop_gradient((operands, value))
     # With no branch about it, XLA would hoist the work out of the loop and always do it.
     loop = functools.partial(repeat_on_lanes, once, operands, value, flag, is_rare=True)
     return loops.cond(any_lane(flag), loop, lambda: value)

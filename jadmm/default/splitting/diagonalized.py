@@ -141,7 +141,7 @@ class Diagonalized(Solver):
 
         change = jnp.nan_to_num(jax.lax.stop_gradient(balance), nan=1.0) ** 0.5
         change = jnp.clip(change, 1 / settings.BETA_CHANGE, settings.BETA_CHANGE)
-        beta *= change ** (1 / (1 + state.count / settings.BETA_STEPS))
+        beta *= change ** (1 / (1 + state.count.astype(beta.dtype) / settings.BETA_STEPS))
         first, most = basis.first_beta(state), epsilon(beta) ** -0.5
         beta = jnp.clip(beta, first / most, first * most)
         return _remember(new, beta, gradient + problem.pull(new.multiplier))
