@@ -113,7 +113,10 @@ SECANT_RATE = 0.5  # A Hessian is kept while it predicts a change of the gradien
 # ADMM in a diagonalising basis.
 ITERATIONS = 10  # In a step. They share one gradient and one measurement.
 RELAXATION = 1.6  # The usual value, as in OSQP.
+
+# That method's β, and the primal-dual method's.
 BETA_CHANGE, BETA_STEPS = 3.0, 10  # The most in a step. After so many steps, its square root.
+DUAL_LAG = 20.0  # β stops growing once the dual residual is this many times the primal.
 
 # Semismooth Newton. A larger change of β saves subproblems, but makes each harder.
 BETA_GROWTH, MULTIPLIER_STEPS = 10.0, 50  # Past this many steps a subproblem's β is too large.
@@ -143,6 +146,7 @@ INTERCEPT_SHARE = 0.1  # Of that matrix's diagonal. Less takes more steps, and m
 # Pictures and graphs.
 ACCELERATION, EARLY_STEPS = (0.5, 0.25), 10  # γ, early and later: wide flat regions want less.
 SWEEPS = 12  # The iterations in a step. They share one measurement, which costs several.
+LOOKAHEAD = 4  # A zero counts if it would last so many times the iterations that were taken.
 FIRST_STEP = 4.0  # τ at the start; the method soon forgets any value that is large enough.
 
 # Blocks.

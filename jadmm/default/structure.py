@@ -15,7 +15,7 @@ from jadmm.default.splitting import consensus, diagonalized
 from jadmm.default.splitting.primal_dual import is_on_graph
 from jadmm.default.working_set import sample_dual, solver
 from jadmm.default.working_set.terms import has_runs
-from jadmm.linalg.system import MAX_BANDWIDTH, bandwidth
+from jadmm.linalg.system import MAX_BANDWIDTH, bandwidth, choose
 from jadmm.losses.linear import LinearModel
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Dense, Matrix
@@ -91,12 +91,25 @@ class Structure:
 
     @property
     def is_picture(self) -> bool:
-        """Whether it is denoising on a grid, or on a large graph."""
+        """Whether it is denoising on a grid or a large graph, or a grid with nothing to factor."""
         problem, local = self.problem, Gradient | Graph | Identity
         is_grid = self._is_denoising and problem.like.ndim > 1
         is_map = self._is_distance and is_on_graph(problem) and problem.has_long_tail
         is_local = all(isinstance(term.operator, local) for term in problem.terms)
-        return is_local and problem.convex and (is_grid or is_map)
+        return problem.convex and ((is_local and (is_grid or is_map)) or self._is_matrix_free)
+
+    @property
+    def _is_matrix_free(self) -> bool:
+        """Whether x is a grid, the maps are cheap, and ADMM would need conjugate gradients."""
+        problem, loss = self.problem, self.problem.loss
+        is_cheap = all(t.penalty.entrywise or t.penalty.semismooth for t in problem.terms)
+        if not (problem.like.ndim > 1 and loss.smooth and loss.bounded and is_cheap):
+            return False
+        if not isinstance(loss, LinearModel) or isinstance(loss.design, Matrix):
+            return False
+        grams = [Gram(split.operator, np.ones(())) for split in problem.splits]  # type: ignore[arg-type]
+        weight = np.broadcast_to(0, loss.weight.shape)
+        return bool(grams) and choose([Gram(loss.design, weight), *grams], problem.like) == "cg"  # type: ignore[arg-type]
 
     @property
     def has_special_method(self) -> bool:

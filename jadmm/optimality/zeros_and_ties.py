@@ -30,8 +30,10 @@ def settled(problem: Composite, state: State) -> list[Array]:
     """The terms' z, with zeros for entries that are nonzero only by the solver's present error.
 
     Where many multipliers are valid a solver ends at an extreme one, and z then nears zero from
-    outside without ever reaching it.
+    outside without ever reaching it. A picture's slopes come in all sizes, so they are left alone.
     """
+    if problem.has_long_tail:
+        return list(state.z[: len(problem.terms)])
     error = jnp.maximum(state.primal_residual, state.dual_residual)
     share, found = jnp.where(error < max(1e-5, 1000 * epsilon(error)), 30 * error, 0), []
     energy = (state.units.floor / floor_share(error)) ** 2

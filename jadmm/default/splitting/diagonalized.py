@@ -12,9 +12,7 @@ move the solution. V depends on the matrices alone: the lanes of a `vmap` share 
 it out of a `scan`. The columns of a matrix x share it too, if nothing couples them.
 
 β starts as in Giselsson and Boyd, "Linear convergence and metric selection for Douglas-Rachford
-splitting and ADMM". It then follows the ratio of the changes of λ and z, as the primal weight
-does in Applegate and others, "Practical large-scale linear programming using primal-dual hybrid
-gradient".
+splitting and ADMM". It then follows the ratio of the changes of λ and z.
 """
 
 import itertools
@@ -26,6 +24,7 @@ from jax import Array
 
 from jadmm.algorithms.coupling import measured
 from jadmm.default import settings
+from jadmm.default.splitting.balance import rebalance
 from jadmm.linalg.pencil import Pencil, pencil
 from jadmm.operators.base import Identity, along_rows
 from jadmm.operators.dense import Matrix
@@ -139,11 +138,8 @@ class Diagonalized(Solver):
         gradient = problem.loss.grad(new.x)
         new = measured(problem, new, problem.split(new.x), gradient, new.multiplier)
 
-        change = jnp.nan_to_num(jax.lax.stop_gradient(balance), nan=1.0) ** 0.5
-        change = jnp.clip(change, 1 / settings.BETA_CHANGE, settings.BETA_CHANGE)
-        beta *= change ** (1 / (1 + state.count.astype(beta.dtype) / settings.BETA_STEPS))
         first, most = basis.first_beta(state), epsilon(beta) ** -0.5
-        beta = jnp.clip(beta, first / most, first * most)
+        beta = jnp.clip(rebalance(beta, balance, state.count), first / most, first * most)
         return _remember(new, beta, gradient + problem.pull(new.multiplier))
 
     def budget(self, problem: Any) -> Budget:
