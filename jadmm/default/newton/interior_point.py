@@ -24,7 +24,7 @@ from jadmm.linalg.banded import outer_banded
 from jadmm.operators.base import Identity
 from jadmm.operators.differences import stencils
 from jadmm.operators.gram import Gram
-from jadmm.optimality.scales import floor_share
+from jadmm.optimality.scales import Units, floor_share
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
@@ -48,10 +48,11 @@ class Slacks(NamedTuple):
 
 
 class InteriorState(Pytree):
-    """Each kink's variables, and δ: the share of a row's natural step that regularises it."""
+    """Each kink's variables; δ, the share of a row's natural step that regularises it; and units."""
 
     slacks: tuple[Slacks, ...]
     regularization: Array
+    units: Units
 
 
 class Row(NamedTuple):
@@ -97,6 +98,10 @@ class InteriorPoint(Solver):
         return _center(problem, state.replace(x=x, z=z, multiplier=multiplier))
 
     def step(self, problem: Composite, state: State) -> State:
+        new = self._step(problem, state.replace(units=state.memory.units))
+        return new.replace(units=state.units)
+
+    def _step(self, problem: Composite, state: State) -> State:
         images, slacks = problem.split(state.x), state.memory.slacks
         pairs = zip(_kinks(problem, images), slacks, strict=True)
         rows = [Row(i, kink, now) for (i, kink), now in pairs]
@@ -125,7 +130,7 @@ class InteriorPoint(Solver):
             is_finite, _rebalance(problem, new, rows), 10
         )
         delta = jnp.clip(delta, *(epsilon(x) ** power for power in settings.REGULARIZATION[::2]))
-        return new.replace(memory=InteriorState(slacks, delta))
+        return new.replace(memory=InteriorState(slacks, delta, state.units))
 
     def budget(self, problem: Any) -> Budget:
         return Budget(max_iter=300, check_every=10, patience=20, lull=6, block=1)
@@ -141,8 +146,22 @@ def _energy(state: State) -> Array:
     return positive((state.units.floor / floor_share(state.x)) ** 2) / state.x.size
 
 
-def _center(problem: Composite, state: State) -> State:
+def _stiffened(problem: Composite, state: State) -> Units:
+    """The units, with more curvature if the loss is nearly linear over a distance as long as z."""
+    units = state.units
+    if not any(split.penalty.constraint for split in problem.splits):
+        return units
+    pairs = zip(state.z, units.steps, strict=True)
+    reach = jnp.sqrt(sum(jnp.sum(z**2 / step) for z, step in pairs))
+    scale = jax.lax.stop_gradient(units.size(problem.smooth(state.x)[1]) / reach)
+    scale = jnp.where((scale > 1) & (scale < jnp.inf), scale, 1)
+    steps = tuple(step / scale for step in units.steps)
+    return Units(units.curvature * scale, units.floor / jnp.sqrt(scale), steps)
+
+
+def _center(problem: Composite, given: State) -> State:
     """Gives every pair a product of at least τ: the size of the loss, or of the violations."""
+    state = given.replace(units=_stiffened(problem, given))
     images, steps = problem.split(state.x), state.units.steps
     rows = [Row(i, kink, None) for i, kink in _kinks(problem, images)]  # type: ignore[arg-type]
     offsets, violation, slacks = [images[r.split] - r.kink.at for r in rows], 0 * _energy(state), []
@@ -161,7 +180,7 @@ def _center(problem: Composite, state: State) -> State:
         y, room = jnp.where(low == high, low, y), positive(room)
         slacks.append(Slacks(y, room, room, jnp.where(has_low, s, 0), jnp.where(has_high, t, 0)))
     delta = jnp.full_like(level, epsilon(level) ** settings.REGULARIZATION[1])
-    return state.replace(memory=InteriorState(tuple(slacks), delta))
+    return given.replace(memory=InteriorState(tuple(slacks), delta, state.units))
 
 
 def _rebalance(problem: Composite, state: State, rows: list[Row]) -> Array:
