@@ -139,7 +139,7 @@ def _documents():
 
 
 def _program():
-    """Nearly linear and degenerate, with dependent rows, which is slow for semismooth Newton."""
+    """Nearly linear and degenerate, with dependent rows, which is slow for ADMM."""
     rng, shape = np.random.default_rng(3), (30, 60)
     A = rng.normal(size=shape) * (rng.random(shape) < 0.2) * 10 ** rng.uniform(-1, 1, shape)
     A = np.r_[A, A[:2] + A[2:4]]
@@ -185,8 +185,19 @@ WORKING_SETS = {
     ),
     "long_fused": Engine(_fused_fit, _fused_lasso, 0.05, *_regression(330, 400), steps=10),
 }
+DIAGONALIZED = {
+    "tiny": Engine(hard_cases.lasso, _lasso, 0.1, *oracles.base(), steps=10),
+    "columns": Engine(
+        _sparse_fit,
+        lambda x, w, X, y: [_misfit(x, X, y) + w * cp.sum(cp.abs(x))],
+        0.1,
+        _normal(30, 8),
+        _normal(30, 8)[:, :4] @ _normal(4, 12, seed=1) * np.geomspace(0.1, 10, 12),
+        steps=10,
+    ),
+}
 NEWTON = {
-    "tiny": Engine(hard_cases.lasso, _lasso, 0.1, *oracles.base(), steps=30),
+    "tall_fused": Engine(_fused_fit, _fused_lasso, 0.05, *_regression(120, 70), steps=40),
     "short_fused": Engine(_fused_fit, _fused_lasso, 0.05, *_regression(30, 100), steps=60),
 }
 INTERIOR_POINT = {
@@ -249,8 +260,8 @@ OUTER_LOOP = {
         penalty="mcp",
     ),
 }
-ENGINES = WORKING_SETS | NEWTON | INTERIOR_POINT | SPLITTING | OUTER_LOOP
-ONE_OF_EACH = ("lasso", "tiny", "trend", "nuclear", "fused_scad")
+ENGINES = WORKING_SETS | DIAGONALIZED | NEWTON | INTERIOR_POINT | SPLITTING | OUTER_LOOP
+ONE_OF_EACH = ("lasso", "tiny", "tall_fused", "trend", "nuclear", "fused_scad")
 
 
 def each(names=ENGINES, *, eager=ENGINES, traced=ONE_OF_EACH):

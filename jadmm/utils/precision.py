@@ -15,6 +15,8 @@ def contract(left: Array, right: Array, axes: tuple[int, int] = (-1, 0)) -> Arra
     """The product along one axis of each, at full precision. Either may be a vector."""
     if left.ndim > 1 and right.ndim > 1:
         return jnp.tensordot(left, right, axes, precision=FULL)
+    if left.dtype == right.dtype == jnp.float64:  # No device lowers this.
+        return jnp.tensordot(left, right, axes, precision="default")
     return _with_vector(left, right, axes)
 
 

@@ -48,7 +48,7 @@ class Slacks(NamedTuple):
 
 
 class InteriorState(Pytree):
-    """Each kink's variables; δ, the share of a row's natural step that regularises it; and units."""
+    """Each kink's variables, and δ: the share of a row's step in `units` that regularises it."""
 
     slacks: tuple[Slacks, ...]
     regularization: Array
