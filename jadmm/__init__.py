@@ -17,13 +17,14 @@ from jadmm.algorithms.stochastic.sadmm import sadmm
 from jadmm.algorithms.stochastic.saga import sag_admm, saga_admm
 from jadmm.algorithms.stochastic.svrg import asvrg_admm, svrg_admm
 from jadmm.default import default_solver
+from jadmm.implicit import Derivative
 from jadmm.optax_bridge import as_optax
 from jadmm.problems import Problem, composite
 from jadmm.problems.blocks import block
 from jadmm.problems.separable import separable
 from jadmm.selection import CrossValidation, Path, cross_validate, path, zeroing_weight
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
-from jadmm.solving import Optimality, optimality, solve, trace
+from jadmm.solving import Optimality, optimality, solution_at, solve, trace
 from jadmm.state import Solver, State
 from jadmm.utils.pytree import static
 
@@ -32,6 +33,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
+    "Derivative",
     "History",
     "Optimality",
     "Path",
@@ -68,6 +70,7 @@ __all__ = [
     "sag_admm",
     "saga_admm",
     "separable",
+    "solution_at",
     "solve",
     "static",
     "stopping",

@@ -26,7 +26,16 @@ from jadmm.utils.control import fetch, least_lane, repeat
 from jadmm.utils.lanes import repeat_on_lanes, when_on_lanes
 from jadmm.utils.platforms import by_platform
 from jadmm.utils.programs import SHORT, SMALL, Program, entries
-from jadmm.utils.pytree import Pytree, Tree, epsilon, same_layout, static, vdot, where
+from jadmm.utils.pytree import (
+    Pytree,
+    Tree,
+    epsilon,
+    layout_change,
+    same_layout,
+    static,
+    vdot,
+    where,
+)
 
 RUNNING = -1
 NEVER = 2**30
@@ -145,12 +154,17 @@ def unroll(
     """
 
     def block(state: State, _: None) -> tuple[State, Tree]:
-        state = loops.fori_loop(0, counts[1], lambda _, state: solver.step(problem, state), state)
+        state = loops.fori_loop(0, counts[1], lambda _, state: _step(problem, solver, state), state)
         return state, record(state)
 
     state, records = loops.scan(block, start.state, length=counts[0])
-    pause = start.pause.replace(iterations=limits.max_iter, has_diverged=_has_blown_up(state))
-    return check(problem, solver, limits, start.replace(state=state, pause=pause)), records
+    return stop_after(problem, solver, limits, start.replace(state=state), limits.max_iter), records
+
+
+def stop_after(problem: Problem, solver: Solver, limits: Limits, run: Run, steps: Array) -> Run:
+    """Judges a state that another loop has reached, in no fewer steps than `limits` allows."""
+    pause = run.pause.replace(iterations=steps, has_diverged=_has_blown_up(run.state))
+    return check(problem, solver, limits, run.replace(pause=pause))
 
 
 def _repays_optimizing(problem: Problem, phase: Phase, state: State, pause: Pause) -> bool | None:
@@ -192,7 +206,7 @@ def _take_block(operands: tuple, carry: tuple, is_on: Array) -> tuple[tuple, Arr
     solver = phase.solver
     size = solver.budget(problem).block if stop is None else 1
     if size == 1:
-        new, length = solver.step(problem, old), jnp.int32(1)
+        new, length = _step(problem, solver, old), jnp.int32(1)
     else:
         # A first step alone tells a trivial problem, or a warm start that needs no more.
         length = jnp.where(pause.iterations == 0, 1, size - old.count % size)
@@ -222,7 +236,7 @@ def _block(problem: Problem, solver: Solver, state: State, length: Array, size: 
 
     @jax.jit  # Traced once for both forms.
     def step(old: State) -> State:
-        new = solver.step(problem, old)
+        new = _step(problem, solver, old)
         is_fixed[:] = map(operator.is_, jax.tree.leaves(old), jax.tree.leaves(new))
         return new
 
@@ -236,6 +250,15 @@ def _block(problem: Problem, solver: Solver, state: State, length: Array, size: 
     # What no step changes, such as a factor, stays shared among the lanes of a `vmap`.
     kept = (a if same else b for same, a, b in zip(is_fixed, leaves, new, strict=True))
     return jax.tree.unflatten(structure, kept)
+
+
+def _step(problem: Problem, solver: Solver, old: State) -> State:
+    """One step. JAX would blame a change of the state's layout on a loop that is hidden."""
+    new = solver.step(problem, old)
+    if change := layout_change(old, new, "state"):
+        name = type(solver).__name__
+        raise TypeError(f"{name}.step must keep the layout that `prepare` gave, but {change}")
+    return new
 
 
 def _has_blown_up(state: State) -> Array:

@@ -4,6 +4,8 @@ The preconditioner factors H + Fᵀ P F/t as ADMM's x-update does. As t shrinks,
 nonzero eigenvalues of the system to ±1, however ill-conditioned H is.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +19,7 @@ from jadmm.optimality.certificate import certificate_step
 from jadmm.optimality.scales import Units, floor_share
 from jadmm.penalties.base import Penalty
 from jadmm.problems import Composite
+from jadmm.state import State
 from jadmm.utils.pytree import epsilon
 
 
@@ -43,19 +46,17 @@ class CompositeConditions(Conditions):
 
 
 def conditions(
-    problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units
+    problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units, smoothing: Any = None
 ) -> Conditions:
     """The conditions near a solution."""
-    if not all(term.penalty.has_value for term in problem.terms):
-        raise NotImplementedError("a denoiser has no optimality conditions; differentiate `trace`")
     grams, images, contacts = _hessian(problem, x, units), problem.split(x), []
     shapes = [Gram(split.operator, u) for split, u in zip(problem.splits, images, strict=True)]
     # A short step pays only if the matrix that it stiffens is factored exactly.
     exact = linalg.choose([*grams, *shapes], x) != "cg"
     for split, *pair, step in zip(problem.splits, images, multiplier, units.steps, strict=True):
         penalty = split.penalty
-        near = contact(penalty, pair[0], pair[1], certificate_step(split, step))
-        if exact and penalty.entrywise and penalty.convex:
+        near = contact(penalty, pair[0], pair[1], certificate_step(split, step), smoothing)
+        if exact and penalty.entrywise and penalty.convex and smoothing is None:
             near = _shortened(penalty, near)
         contacts.append(near)
         grams.append(Gram(split.operator, _stiffness(penalty, near)))
@@ -64,6 +65,26 @@ def conditions(
     if isinstance(factor, ConjugateGradients):  # MINRES needs a fixed linear map.
         factor = factor.preconditioner
     return CompositeConditions(tuple(contacts), factor)
+
+
+def has_denoiser(problem: Any) -> bool:
+    return isinstance(problem, Composite) and not all(t.penalty.has_value for t in problem.terms)
+
+
+def units_of(problem: Any, state: State) -> Any:
+    """The state's units. A denoiser's fixed point holds only at the solver's own step."""
+    if not has_denoiser(problem):
+        return state.units
+    parts = zip(problem.splits, state.units.steps, problem.penalty_parameters(state), strict=True)
+    steps = tuple(step if split.penalty.has_value else 1 / beta for split, step, beta in parts)
+    return state.units.replace(steps=steps)
+
+
+def finite_value(problem: Composite, x: Array) -> Array:
+    """The objective, less the constraints."""
+    return problem.replace(terms=tuple(t for t in problem.terms if not t.penalty.constraint)).value(
+        x
+    )
 
 
 def _hessian(problem: Composite, x: Array, units: Units) -> list[Gram]:
@@ -86,5 +107,5 @@ def _stiffness(penalty: Penalty, near: Contact) -> Array:
     if not penalty.entrywise:
         return 1 / near.step
     ones = jnp.ones_like(near.point)
-    slope = jax.jvp(lambda v: penalty.prox(v, near.step), (near.point,), (ones,))[1]
+    slope = jax.jvp(lambda v: near.copy(penalty, v, 0 * ones), (near.point,), (ones,))[1]
     return abs(1 - slope) / near.step

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.implicit.smoothing import rounded
 from jadmm.penalties.base import Penalty
 from jadmm.utils.pytree import Pytree, Tree, epsilon, ratio, vdot
 
@@ -79,6 +80,19 @@ class Contact(Pytree):
         return coupling if penalty.constraint else coupling + penalty.value(z)
 
 
+class SmoothContact(Contact):
+    """With barriers of weight `smoothing`. G then keeps its value, so that it can be solved."""
+
+    smoothing: Array
+
+    def copy(self, penalty: Penalty, image: Array, dual: Array) -> Array:
+        return rounded(penalty, self.smoothing).prox(image + self.step * dual, self.step)
+
+    def balance(self, penalty: Penalty, image: Array, dual: Array) -> tuple[Array, Array]:
+        gap = image - self.copy(penalty, image, dual)
+        return dual + gap / self.step, gap
+
+
 def change(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
     return value - jax.lax.stop_gradient(value)
@@ -100,7 +114,9 @@ def along(
     return jax.jvp(moved, primals, (moving, dx))[1]
 
 
-def contact(penalty: Penalty, image: Array, dual: Array, step: Array) -> Contact:
+def contact(
+    penalty: Penalty, image: Array, dual: Array, step: Array, smoothing: Any = None
+) -> Contact:
     """The contact at a solution.
 
     Of many valid multipliers a solver tends to return an extreme one. That puts the point on the
@@ -108,6 +124,8 @@ def contact(penalty: Penalty, image: Array, dual: Array, step: Array) -> Contact
     λ is drawn inward wherever F x is zero to within the solve's accuracy, which F x − z shows.
     """
     point = image + step * dual
+    if smoothing is not None:
+        return SmoothContact(step, point, smoothing)
     noise = jnp.max(abs(image - penalty.prox(point, step)) / jnp.sqrt(step), initial=0)
     reach = jnp.max(abs(dual) * jnp.sqrt(step), initial=0)
     margin = jnp.clip(3 * ratio(noise, reach), 16 * epsilon(image), EXACT_MARGIN)

@@ -17,8 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import linalg
+from jadmm.implicit.composite import finite_value
 from jadmm.implicit.conditions import Optimum, along, change
 from jadmm.implicit.minres import Map, minres, tolerance
+from jadmm.implicit.options import Derivative, effort
 from jadmm.linalg.dense import dense
 from jadmm.linalg.iterative import conjugate_gradients
 from jadmm.linalg.system import DENSE_CHOICE
@@ -115,7 +117,9 @@ def _face(problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Un
     return Face(rows, runs)
 
 
-def tangent(problem: Composite, optimum: Optimum, units: Units, moving: dict) -> Optimum:
+def tangent(
+    problem: Composite, optimum: Optimum, units: Units, moving: dict, options: Derivative
+) -> Optimum:
     """The change of the optimum, given that of some of the problem's leaves."""
     x = optimum.variable
     face = _face(*jax.lax.stop_gradient((problem, x, optimum.multiplier, units)))
@@ -131,12 +135,11 @@ def tangent(problem: Composite, optimum: Optimum, units: Units, moving: dict) ->
         )
 
     def effects(problem: Composite, x: Array) -> tuple:
-        finite = problem.replace(terms=tuple(t for t in problem.terms if not t.penalty.constraint))
-        return finite.value(x), *face.force(problem, x)
+        return finite_value(problem, x), *face.force(problem, x)
 
     shift = along(bounds, problem, moving, None) if sets else None
     objective, push, slopes = along(effects, problem, moving, x, shift)
-    system = Reduced(problem, x, face, holders == 0, units.curvature)
+    system = Reduced(problem, x, face, holders == 0, units.curvature, options)
     rhs = -system.reduce(push)
     u = jax.lax.custom_linear_solve(system.linearized(), rhs, system.solve, symmetric=True)
     move = system.extend(u)
@@ -154,6 +157,7 @@ class Reduced(Pytree):
     face: Face
     is_free: Array
     curvature: Array
+    options: Derivative
 
     def reduce(self, values: Array) -> Array:
         """Zᵀ values."""
@@ -177,12 +181,15 @@ class Reduced(Pytree):
         bends = jax.jvp(lambda x: _pull(problem, self.face.slopes(problem, x)), (x,), (ones,))[1]
         scale, eps = 1 / positive(self.face.gather(self.curvature + bends)), epsilon(x)
         with loops.varying_like(rhs):
-            u = conjugate_gradients(apply, lambda r: scale * r, rhs, eps**0.85, 20 + x.size)
+            tol, steps = effort(self.options, eps**0.85, 20 + x.size)
+            u = conjugate_gradients(apply, lambda r: scale * r, rhs, tol, steps)
+            if self.options.max_iter is not None:
+                return u
             left = rhs - apply(u)
             top, size, length = sums(scale * left**2, scale * rhs**2, u**2 / scale)
             # A residual within the rounding of u is all that a factor would reach.
             rounding = jnp.minimum((16 * eps) ** 2 * length, tolerance(x) ** 2 * size)
-            failed = ~(top <= eps**1.25 * size + rounding)
+            failed = ~(top <= (eps**1.25 + 4 * tol**2) * size + rounding)
             operands = failed, self, bends + eps**0.375 * self.curvature, rhs, u
             return loops.cond(any_lane(failed), lambda: _by_factor(*operands), lambda: u)
 
@@ -196,7 +203,7 @@ def _by_factor(failed: Array, system: Reduced, shift: Array, rhs: Array, u: Arra
         matrix = system.problem.loss.hessian(x).matrix(x)
         matrix = gather(gather(matrix + shift.reshape(-1, 1) * jnp.eye(x.size, dtype=x.dtype)).T)
         factor = dense(jnp.where(is_free[:, None] & is_free[None], matrix, 0), reuse=False)
-        return minres(system.linearized(), factor.solve, rhs)
+        return minres(system.linearized(), factor.solve, rhs, system.options)
 
     return loops.cond(failed, solved, lambda: u)
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.implicit.options import EXACT, Derivative, effort, is_solved
 from jadmm.utils import loops
 from jadmm.utils.control import any_lane
-from jadmm.utils.pytree import epsilon, vdot
+from jadmm.utils.pytree import epsilon, ratio, vdot
 
 Map = Callable[[Array], Array]
 
@@ -34,12 +35,13 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
+def minres(apply: Map, precondition: Map, rhs: Array, options: Derivative = EXACT) -> Array:
     """Solves apply(x) = rhs for an array x; NaN if the system is inconsistent or too hard.
 
     `precondition` is positive definite, and brings the largest eigenvalues near one in size.
     """
-    eps, limit = epsilon(rhs), min(100 + 20 * rhs.size, MAX_STEPS)
+    eps = epsilon(rhs)
+    tol, limit = effort(options, eps**0.75, min(100 + 20 * rhs.size, MAX_STEPS))
 
     def normalised(v: Array) -> tuple[Array, Array, Array]:
         preconditioned = precondition(v)
@@ -71,7 +73,7 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
             (s1, sine),
             residual := -sine * old.residual,
             old.steps + 1,
-            goes_on & (abs(residual) > eps**0.75 * size),
+            goes_on & (abs(residual) > tol * size),
         )
 
     def unfinished(carry: _Carry) -> Array:
@@ -92,8 +94,9 @@ def minres(apply: Map, precondition: Map, rhs: Array) -> Array:
         jnp.zeros((), jnp.int32),
         size > 0,
     )
-    x = loops.while_loop(unfinished, step, start).x
-    return jnp.where(normalised(rhs - apply(x))[2] <= tolerance(x) * size, x, jnp.nan)
+    end = loops.while_loop(unfinished, step, start)
+    left = ratio(normalised(rhs - apply(end.x))[2], size)
+    return jnp.where(is_solved(options, left, end.steps, tolerance(rhs)), end.x, jnp.nan)
 
 
 def tolerance(like: Array) -> float:

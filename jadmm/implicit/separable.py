@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.implicit.conditions import Conditions, Contact, Unknown, change, contact
+from jadmm.implicit.conditions import Conditions, Contact, SmoothContact, Unknown, change, contact
 from jadmm.operators.base import Identity, along_rows
 from jadmm.optimality.block_scales import Units, squares
 from jadmm.optimality.scales import floor_share, geometric_mean
@@ -61,7 +61,9 @@ class SeparableConditions(Conditions):
             return add(block.pull(duals), block.gradient(x), normal, subgradient), outside, gap
 
         x, (duals, *own) = unknown[0], self._parts(unknown[1])
-        gaps = tuple(map(change, problem.residual(x)))
+        gaps = problem.residual(x)
+        if not isinstance(self.sites[0].penalty, SmoothContact):
+            gaps = tuple(map(change, gaps))
         duals = [dual + beta * gap for dual, beta, gap in zip(duals, self.betas, gaps, strict=True)]
         found = problem.each(balance, self.sites, x, *own, shared=duals)
         forces, outside, inside = zip(*map(_members, problem.stacks, found), strict=True)
@@ -111,7 +113,7 @@ def _subgradients(problem: Separable, x: Tree, multiplier: tuple[Array, ...]) ->
 
 
 def conditions(
-    problem: Separable, x: Tree, multiplier: tuple[Array, ...], units: Units
+    problem: Separable, x: Tree, multiplier: tuple[Array, ...], units: Units, smoothing: Any = None
 ) -> Conditions:
     """The conditions near a solution."""
 
@@ -120,8 +122,8 @@ def conditions(
         force = add(*squares((block.pull(duals), block.gradient(x))))
         return jnp.stack([gain**2 * vdot(x, x), force / gain**2])
 
-    def site(block: Block, own: Any, betas: Any) -> Site:
-        x, normal, subgradient, lipschitz = own
+    def site(block: Block, own: Any, shared: Any) -> Site:
+        (x, normal, subgradient, lipschitz), (betas, kappa) = own, shared
         if not isinstance(block.penalty.lifted(x.shape).operator, Identity):
             raise NotImplementedError(
                 "a block whose penalty has overlapping groups cannot be differentiated; give the "
@@ -134,7 +136,8 @@ def conditions(
 
         def touch(penalty: Penalty, dual: Array) -> Contact:
             step = 1 / (diagonal if penalty.entrywise else geometric_mean(diagonal))
-            return contact(penalty, x, dual, step * (1 if penalty.convex else floor_share(x)))
+            step *= 1 if penalty.convex else floor_share(x)
+            return contact(penalty, x, dual, step, kappa)
 
         on_set = None if block.constraint is None else touch(block.constraint, normal)
         return Site(touch(block.penalty, subgradient), on_set, diagonal)
@@ -144,5 +147,5 @@ def conditions(
     size, force = units.floored(*jnp.sqrt(totals))
     betas = tuple(force / size * units.weights)
     own = x, problem.by_stack(multiplier[count:]), _subgradients(problem, x, multiplier)
-    sites = problem.each(site, *own, units.lipschitz, shared=betas)
+    sites = problem.each(site, *own, units.lipschitz, shared=(betas, smoothing))
     return SeparableConditions(sites, betas, problem.copied)

@@ -1,5 +1,6 @@
 """Operators given as linear JAX functions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array
 from jadmm.operators.base import Composed, Operator, Scaled, to_complex
 from jadmm.operators.conversion import adjoint_error
 from jadmm.operators.differences import as_shape
+from jadmm.operators.selection import Selection
 from jadmm.utils.checks import as_number, checked, finite, is_concrete
 from jadmm.utils.closure import Closure, closure
 from jadmm.utils.layout import Layout, as_tree, layout_of
@@ -17,6 +19,7 @@ from jadmm.utils.pytree import Requirement, Shape, Tree, is_floating, static
 from jadmm.utils.spectrum import probe
 
 ROUNDING = 1e-3  # Far above that of float32, and below any real mistake.
+MOVES = {"slice", "split", "squeeze", "reshape", "transpose", "rev", "concatenate"}
 
 
 class Function(Operator):
@@ -65,6 +68,17 @@ class Function(Operator):
         leaves = jax.tree.leaves(self.function)
         arrays = [leaf for leaf in leaves if is_floating(leaf) or jnp.iscomplexobj(leaf)]
         return [finite("the data of an operator's function", array) for array in arrays]
+
+
+class Picking(Selection, Function):
+    """A function that only picks entries, such as a pytree's leaf, and so gives exact zeros."""
+
+
+def _only_picks(operator: Function) -> bool:
+    """Whether it is made of moves alone, and its precision can count the entries of x."""
+    is_countable = math.prod(operator.in_shape) * jnp.finfo(operator.precision).eps < 1
+    is_plain = not (operator.is_complex or operator.orthogonal or operator.function.constants)
+    return bool(is_plain and is_countable and operator.function.is_made_of(MOVES))
 
 
 def takes_real(operator: Operator) -> bool:
@@ -122,7 +136,8 @@ def from_function(
     example = jnp.zeros(image.shape, image.dtype if is_complex else like.dtype)
     transpose = None if adjoint is None else closure(pulled, example)
     hints = transpose, image.dtype.name if is_complex else None, bool(orthogonal)
-    return _tested(checked(Function(function, layout, like.dtype.name, *hints)))
+    operator = _tested(checked(Function(function, layout, like.dtype.name, *hints)))
+    return Picking(**vars(operator)) if _only_picks(operator) else operator
 
 
 def _tested(operator: Function) -> Function:

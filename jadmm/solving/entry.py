@@ -1,28 +1,37 @@
-"""`solve` and `trace`: the entry points, which check their arguments and call the driver."""
+"""The entry points, which check their arguments and call the driver."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm import driver
+from jadmm.implicit import Derivative, as_derivative
 from jadmm.problems.base import Problem
 from jadmm.solution import ConvergenceWarning, History, Solution, Status
 from jadmm.solving import run
 from jadmm.solving.advice import advice
 from jadmm.solving.request import Request, make_request
+from jadmm.solving.reverse import explain_reverse
+from jadmm.solving.starting import signature
 from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils import loops
 from jadmm.utils.checks import as_size, is_concrete
 from jadmm.utils.programs import Program
-from jadmm.utils.pytree import Tree
+from jadmm.utils.pytree import Tree, same_layout
 from jadmm.utils.sharding import unplaced
 
 HISTORY_LIMIT = 2**32  # Bytes.
+NAME_A_SOLVER = (
+    "the default solver's steps have no reverse derivative on this problem; name a solver, as in "
+    "trace(problem, jadmm.admm(1.0), steps), or differentiate `solve`"
+)
 
 
 def solve(
@@ -36,6 +45,7 @@ def solve(
     progress: bool = False,
     stop: Rule | None = None,
     precision: str | None = None,
+    derivative: Derivative | None = None,
 ) -> Solution:
     """Solves a problem. It compiles once for each structure, and composes with `jit` and `vmap`.
 
@@ -56,6 +66,7 @@ def solve(
         stop: One of the papers' rules from `jadmm.stopping`, which may end the run sooner.
         precision: "float64" computes in that, whatever JAX's mode and under any transformation.
             The solution, its derivatives and the default `tol` follow the problem's dtype.
+        derivative: A `Derivative`, to smooth the derivative or to limit its effort.
 
     Returns:
         A `Solution`. An eager call that does not converge also gives a `ConvergenceWarning`.
@@ -66,7 +77,7 @@ def solve(
     [2. 0.] True
     """
     request = make_request(problem, solver, tol, max_iter, stop, init, key, precision)
-    solution = run.fulfil(request, bool(progress))
+    solution = run.fulfil(request, bool(progress), as_derivative(derivative, request.problem.dtype))
     return _warn(portable(solution), request) if is_concrete(solution.status) else solution
 
 
@@ -108,7 +119,62 @@ def trace(
         raise ValueError(f"steps must be a multiple of every, got {steps} and {every}")
     request = make_request(problem, solver, tol, steps, None, init, key)
     options = {"records": steps // every, "every": every, "record": record}
-    return portable(_trace(request, optimize=True, **options))
+    unroll = functools.partial(_trace, optimize=True, **options)
+    if solver is None and not is_concrete(request):
+        return portable(explain_reverse(unroll, request, NAME_A_SOLVER))
+    return portable(unroll(request))
+
+
+def solution_at(
+    problem: Problem,
+    solver: Solver,
+    state: State,
+    *,
+    tol: Any = None,
+    derivative: Derivative | None = None,
+) -> Solution:
+    """The certified solution at the end of your own loop of `solver.step`.
+
+    It has the implicit derivative, as from `solve`, and none goes through the loop.
+
+    Args:
+        problem: The problem that the last steps were taken on.
+        solver: The solver that took them.
+        state: The state that they reached.
+        tol: The tolerance by which the point is judged, as for `solve`.
+        derivative: As for `solve`.
+
+    Returns:
+        A `Solution`, whose status is `MAX_ITER` if more steps are needed. It gives no warning.
+
+    >>> from jadmm import admm, composite, losses, penalties
+    >>> problem, solver = composite(losses.squared_distance([3.0, 0.5]), penalties.l1(1.0)), admm()
+    >>> state = jax.lax.fori_loop(0, 50, lambda _, s: solver.step(problem, s), solver.init(problem))
+    >>> print(solution_at(problem, solver, state).converged)
+    True
+    """
+    if not (isinstance(solver, Solver) and isinstance(state, State)):
+        found = f"{type(solver).__name__} and {type(state).__name__}"
+        raise TypeError(f"solution_at takes a Solver and the State that it made, got {found}")
+    request = make_request(problem, solver, tol, 0, None, None, None)
+    options = as_derivative(derivative, request.problem.dtype)
+    return portable(_solution_at(request, state, options))
+
+
+@Program
+def _solution_at(request: Request, state: State, options: Derivative) -> Solution:
+    request, state = loops.varying((request, state))
+    fixed, state = jax.lax.stop_gradient((request, state))
+    problem, solver, fresh = fixed.problem, fixed.solver, fixed.problem.initial_state()
+    assert solver is not None
+    if not same_layout((state.x, state.multiplier), (fresh.x, fresh.multiplier)):
+        raise ValueError("the state does not fit the problem: its shapes or its dtype differ")
+    state = state.replace(units=fresh.units)  # The numbers may have moved since `init`.
+    limits = fixed.limits(solver, jnp.asarray(False))
+    start = driver.begin(state, limits, run.is_sound(fixed, fresh, limits, validate=True), True)
+    end = driver.stop_after(problem, solver, limits, start, state.count)
+    result = run.conclude(problem, solver, end, signature(fixed))
+    return run.differentiable(request.problem, result, options)
 
 
 def portable(solution: Solution) -> Solution:
@@ -133,7 +199,7 @@ def _warn(solution: Solution, request: Request) -> Solution:
 @Program
 def _trace(request: Request, *, records: int, every: int, record: Any) -> Solution:
     request = loops.varying(request)
-    problem, (solver, limits, start, signature) = request.problem, run.begin(request, validate=True)
+    problem, (solver, limits, start, signed) = request.problem, run.begin(request, validate=True)
 
     if isinstance(request.init, Solution) and request.solver is not None:
         solver = request.solver  # Unbound, since a resumed state has no derivative in the data.
@@ -156,4 +222,4 @@ def _trace(request: Request, *, records: int, every: int, record: Any) -> Soluti
             f"{HISTORY_LIMIT // 2**30}; raise `every`, record less, or use `solve`"
         )
     end, history = driver.unroll(problem, solver, limits, start, (records, every), observe)
-    return run.conclude(problem, solver, end, signature).solution.replace(history=history)
+    return run.conclude(problem, solver, end, signed).solution.replace(history=history)

@@ -11,7 +11,7 @@ from jax import Array
 from jadmm import driver
 from jadmm.default import default_for, known_loss, share
 from jadmm.driver import Limits, Run
-from jadmm.implicit import Optimum, with_derivatives
+from jadmm.implicit import EXACT, Derivative, Optimum, units_of, with_derivatives
 from jadmm.problems import Problem
 from jadmm.problems.base import Certificate
 from jadmm.solution import Solution, Status
@@ -19,7 +19,7 @@ from jadmm.solving import precision, progress
 from jadmm.solving.padding import pad, trim
 from jadmm.solving.request import Request
 from jadmm.solving.starting import as_start, signature, starting_state
-from jadmm.state import Solver
+from jadmm.state import Solver, State
 from jadmm.utils import compat, loops
 from jadmm.utils.checks import is_concrete, is_valid
 from jadmm.utils.programs import Program, is_eager
@@ -44,19 +44,23 @@ class Result(NamedTuple):
     variable: Tree
 
 
-def fulfil(request: Request, show: bool = False) -> Solution:
+def fulfil(request: Request, show: bool = False, derivative: Derivative = EXACT) -> Solution:
     """Solves, with derivatives, and with a progress bar if `show`. It gives no warning."""
     if show:
         progress.tqdm()  # If it is missing, fail here and not inside a callback.
     padded = pad(request)
+    if request.is_lenient and derivative.tol is None:  # More would only differentiate its error.
+        derivative = derivative.replace(
+            tol=np.asarray(driver.ACCEPTABLE_RESIDUAL, request.problem.dtype)
+        )
     if is_eager(padded):
         found = solve_concrete(padded, show).solution
     elif (fixed := _without_tangents(padded)) is not None:
         with compat.eval_context():
             result = solve_concrete(fixed, show)
-        found = _differentiable(padded.problem, result)
+        found = differentiable(padded.problem, result, derivative)
     else:
-        found = _solve_traced(padded, show=show)
+        found = _solve_traced(padded, derivative, show=show)
     return trim(found, request.problem)
 
 
@@ -69,12 +73,12 @@ def _without_tangents(request: Request) -> Request | None:
 
 
 @Program
-def _solve_traced(request: Request, *, show: bool) -> Solution:
+def _solve_traced(request: Request, derivative: Derivative, *, show: bool) -> Solution:
     request = loops.varying(request)
     attempt = functools.partial(_attempt, observe=progress.report if show else None, validate=True)
     fixed = jax.lax.stop_gradient(request)
     result = precision.in_float64(attempt, fixed) if fixed.widens else attempt(fixed)
-    return _differentiable(request.problem, Result(*result))
+    return differentiable(request.problem, Result(*result), derivative)
 
 
 def solve_concrete(request: Request, show: bool = False, start: Start | None = None) -> Result:
@@ -131,13 +135,17 @@ def _begin(request: Request, is_impatient: Array, *, validate: bool) -> Start:
     solver = solver.bind(problem)
     limits = request.limits(solver, is_impatient)
     state = starting_state(problem, solver, request.init, request.key, signed)
-    valid = (limits.tol >= 0) & (limits.tol < np.inf) & (limits.max_iter >= 0)
-    for leaf in filter(is_floating, jax.tree.leaves((state.x, state.units))):
-        valid &= jnp.isfinite(leaf).all()
-    if validate:
-        valid &= is_valid((problem, request.solver, request.stop))
+    valid = is_sound(request, state, limits, validate)
     run = driver.begin(state, limits, valid, checks_first=isinstance(request.init, Solution))
     return Start(solver, limits, run, signed)
+
+
+def is_sound(request: Request, start: State, limits: Limits, validate: bool) -> Array:
+    """Whether the input is valid. The problem's numbers are read only if it is to `validate`."""
+    valid = (limits.tol >= 0) & (limits.tol < np.inf) & (limits.max_iter >= 0)
+    for leaf in filter(is_floating, jax.tree.leaves((start.x, start.units))):
+        valid &= jnp.isfinite(leaf).all()
+    return valid & is_valid((request.problem, request.solver, request.stop)) if validate else valid
 
 
 def conclude(problem: Problem, solver: Solver, run: Run, signed: Array) -> Result:
@@ -155,10 +163,10 @@ def _unpack(problem: Problem, variable: Tree) -> tuple[Tree, Array | None]:
     return problem.unpack(variable)
 
 
-def _differentiable(problem: Problem, result: Result) -> Solution:
+def differentiable(problem: Problem, result: Result, options: Derivative) -> Solution:
     """The solution as a function of the problem."""
     solution, variable = result
     optimum = Optimum(variable, solution.multiplier, solution.objective, solution.intercept)
-    found = with_derivatives(problem, optimum, solution.state.units)
+    found = with_derivatives(problem, optimum, units_of(problem, solution.state), options)
     fields = {name: getattr(found, name) for name in ("intercept", "objective", "multiplier")}
     return solution.replace(x=problem.unpack(found.variable)[0], **fields)

@@ -80,6 +80,13 @@ class Closure(Pytree):
         results = compat.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, results)
 
+    def is_made_of(self, primitives: set[str]) -> bool:
+        """Whether it uses only these, and no literal."""
+        return all(
+            step.primitive.name in primitives and not any(hasattr(a, "val") for a in step.invars)
+            for step in self.program.jaxpr.eqns
+        )
+
 
 def closure(function: Callable[..., Any], *examples: Tree) -> Closure:
     """Traces `function` for arguments shaped as `examples`."""

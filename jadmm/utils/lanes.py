@@ -101,7 +101,7 @@ def _on_some_lanes(update: Callable[[Tree, Any], Any], is_rare: bool) -> Callabl
         # What no update changes, such as a factor, stays shared among the lanes.
         new, (leaves, structure) = iter(wrapped(operands, carry)), jax.tree.flatten(carry)
         pairs = zip(leaves, is_fixed, strict=True)
-        return structure.unflatten(leaf if same else next(new) for leaf, same in pairs)
+        return jax.tree.unflatten(structure, [leaf if same else next(new) for leaf, same in pairs])
 
     return apply
 

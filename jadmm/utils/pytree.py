@@ -210,6 +210,19 @@ def zeros_from(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+def layout_change(old: Tree, new: Tree, name: str) -> str | None:
+    """Names the first leaf whose shape or dtype has changed. A weak type may stand for any."""
+    before, after = (dict(jax.tree.leaves_with_path(tree)) for tree in (old, new))
+    for path in before | after:
+        types = [jax.typeof(side[path]) if path in side else None for side in (before, after)]
+        words = [f"{t.dtype}{list(t.shape)}" if t is not None else "nothing" for t in types]
+        a, b = types
+        is_weak = a is not None and b is not None and (a.weak_type or b.weak_type)
+        if words[0] != words[1] and not (is_weak and a.shape == b.shape):  # type: ignore[union-attr]
+            return f"{name}{jax.tree_util.keystr(path)} went from {words[0]} to {words[1]}"
+    return None
+
+
 def same_layout(left: Tree, right: Tree) -> bool:
     """Whether two pytrees have one structure, with leaves of the same shapes and dtypes."""
     if jax.tree.structure(left) != jax.tree.structure(right):  # type: ignore[operator]

@@ -16,6 +16,7 @@ NAMES = [*QUICK, *in_full(*(n for n in routes.ROUTES | routes.ALGORITHMS if n no
 
 
 def module(name):
+    jax.clear_caches()  # A cached trace keeps the names of the functions that first called it.
     problem, solver = routes.posed(name, np.float32)
     solve = jax.jit(lambda problem, key: jadmm.solve(problem, solver, key=key).objective)
     exported = jax.export.export(solve, platforms=["cuda", "tpu"])(problem, jax.random.key(0))
