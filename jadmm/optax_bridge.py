@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import Numeric
 from jax import Array
 
 from jadmm import operators
@@ -30,6 +31,7 @@ from jadmm.utils.exporting import serializable
 from jadmm.utils.layout import layout_of
 from jadmm.utils.pytree import Tree, cast, where
 from jadmm.utils.sharding import laid_out
+from jadmm.utils.types import Schedule
 
 
 @serializable
@@ -122,7 +124,10 @@ def _also_by_name(function: Callable[..., Any]) -> Any:
 
 @_also_by_name
 def as_optax(
-    learning_rate: Any, *terms: Penalty | Term, beta: Any = None, dual_step: Any = None
+    learning_rate: Numeric | Schedule,
+    *terms: Penalty | Term,
+    beta: Numeric | Schedule | None = None,
+    dual_step: Numeric | None = None,
 ) -> ADMMTransformation:
     """An optax optimiser for the loss whose gradients it is given, plus the terms.
 

@@ -10,9 +10,8 @@ method of multipliers for nonconvex fused regression problems". Their β is x he
 w is λ and μ is β.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -30,6 +29,7 @@ from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float, checked, one_of
 from jadmm.utils.pytree import Requirement, Tree, static
+from jadmm.utils.types import Schedule
 
 
 class ADMM(metrics.MetricSolver):
@@ -75,7 +75,7 @@ class ADMM(metrics.MetricSolver):
 
 
 def admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
     relaxation: ArrayLike = 1.0,
     equilibrate: bool | None = None,

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -28,6 +29,7 @@ from jadmm.state import Budget, Solver, State
 from jadmm.utils import loops
 from jadmm.utils.checks import as_float, at_least, checked
 from jadmm.utils.pytree import Pytree, Requirement, Tree, cast, norm, static, vdot, where
+from jadmm.utils.types import Schedule
 
 FORCING = 0.01  # An x-update ends early once its gradient has shrunk by this factor.
 
@@ -131,7 +133,7 @@ def _holds(tree: Tree, kind: type) -> bool:
 
 
 def inexact_admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
     optimizer: optax.GradientTransformation | None = None,
     steps: ArrayLike = 10,

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -56,12 +57,12 @@ def la_admm(
 
 def la_admm_parameters(
     *,
-    gap: Any,
-    accuracy: Any,
-    subgradient_bound: Any,
-    operator_norm: Any,
-    sharpness: Any = 1.0,
-    error_bound: Any = 1.0,
+    gap: Numeric,
+    accuracy: Numeric,
+    subgradient_bound: Numeric,
+    operator_norm: Numeric,
+    sharpness: Numeric = 1.0,
+    error_bound: Numeric = 1.0,
 ) -> dict[str, Any]:
     """The arguments of `la_admm` with which Theorem 2 guarantees a gap of 2·accuracy.
 

@@ -10,8 +10,7 @@ alternating direction method with parallel splitting and adaptive penalty for se
 programs in machine learning".
 """
 
-from typing import Any
-
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,6 +26,7 @@ from jadmm.problems.stacks import add
 from jadmm.state import Solver, State
 from jadmm.utils.checks import as_float, checked
 from jadmm.utils.pytree import Requirement, Tree
+from jadmm.utils.types import Schedule
 
 
 class LADMAP(Sweeping):
@@ -72,7 +72,7 @@ class LADMAP(Sweeping):
         return [*super().requirements(), (inside, "relaxation must be in (0, 2)")]
 
 
-def ladmap(beta: Any = None, *, relaxation: ArrayLike = 1.0) -> Solver:
+def ladmap(beta: Numeric | Schedule | None = None, *, relaxation: ArrayLike = 1.0) -> Solver:
     """Alternates between the two blocks of a separable problem, with ηᵢ = 1.02‖Aᵢ‖².
 
     The paper's adaptive penalty is `wrappers.adaptive_penalty(ladmap(beta))`.

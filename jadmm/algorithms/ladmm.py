@@ -21,6 +21,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -41,6 +42,7 @@ from jadmm.state import Budget, Solver, State
 from jadmm.utils.checks import above, checked, one_of, optional_float
 from jadmm.utils.pytree import Requirement, Tree, positive, static
 from jadmm.utils.spectrum import largest_eigenvalue
+from jadmm.utils.types import Schedule
 from jadmm.wrappers.potential import least_eigenvalue, sufficient_beta
 
 LEAST_SHARE = 0.1  # A step is then hardly shorter than one of gradient descent.
@@ -221,7 +223,7 @@ def row_bound(problem: Composite) -> Array:
 
 
 def ladmm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
     metric: str = "scalar",
     delta: ArrayLike | None = None,

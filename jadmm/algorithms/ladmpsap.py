@@ -13,6 +13,7 @@ with a set gets a copy in that set, as in Algorithm 2; by Theorem 5 its η need 
 from typing import Any
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -28,6 +29,7 @@ from jadmm.state import Solver, State
 from jadmm.stopping import Rule
 from jadmm.utils.checks import above, as_float, at_least, checked, optional_float
 from jadmm.utils.pytree import Requirement, Tree, norm, positive
+from jadmm.utils.types import Schedule
 from jadmm.wrappers.base import innermost
 
 
@@ -69,7 +71,7 @@ class LADMPSAP(Sweeping):
         return super().requirements() + ([] if self.eta is None else [above("eta", self.eta, 0)])
 
 
-def ladmpsap(beta: Any = None, *, eta: ArrayLike | None = None) -> Solver:
+def ladmpsap(beta: Numeric | Schedule | None = None, *, eta: ArrayLike | None = None) -> Solver:
     """Updates all the blocks of a separable problem in parallel.
 
     With a fixed `beta` this is the paper's LADMPS. Its LADMPSAP is

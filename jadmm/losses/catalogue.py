@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from chex import Numeric
 from jax import Array
 
 from jadmm.losses import pointwise
 from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
+from jadmm.operators.base import Operator
 from jadmm.utils.checks import as_float
+from jadmm.utils.types import Data
 
 
 def _number(name: str, value: Any) -> Array:
@@ -18,13 +21,13 @@ def _number(name: str, value: Any) -> Array:
 
 
 def least_squares(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """½(t − y)².
 
@@ -52,13 +55,13 @@ def least_squares(
 
 
 def logistic(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """log(1 + exp(−y t)).
 
@@ -78,13 +81,13 @@ def logistic(
 
 
 def sigmoid(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """1/(1 + exp(y t)), a bounded nonconvex loss.
 
@@ -104,13 +107,13 @@ def sigmoid(
 
 
 def hinge(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """max(1 − y t, 0), the support vector machine's loss.
 
@@ -130,13 +133,13 @@ def hinge(
 
 
 def squared_hinge(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """max(1 − y t, 0)².
 
@@ -156,13 +159,13 @@ def squared_hinge(
 
 
 def absolute(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """|t − y|.
 
@@ -183,14 +186,14 @@ def absolute(
 
 
 def epsilon_insensitive(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    epsilon: Any = 0.1,
-    sample_weight: Any = None,
+    epsilon: Numeric = 0.1,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """max(|t − y| − epsilon, 0).
 
@@ -212,14 +215,14 @@ def epsilon_insensitive(
 
 
 def huber(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    delta: Any = 1.0,
-    sample_weight: Any = None,
+    delta: Numeric = 1.0,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """½(t − y)² up to |t − y| = delta, then linear.
 
@@ -241,13 +244,13 @@ def huber(
 
 
 def poisson(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """exp(t) − y t, for counts y >= 0.
 
@@ -267,14 +270,14 @@ def poisson(
 
 
 def quantile(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    q: Any = 0.5,
-    sample_weight: Any = None,
+    q: Numeric = 0.5,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """max(q·r, (q − 1)·r) for r = y − t, the pinball loss. It fits the q-quantile of y.
 
@@ -295,13 +298,13 @@ def quantile(
 
 
 def binomial(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """log(1 + exp(t)) − y t: logistic regression on proportions.
 
@@ -320,13 +323,13 @@ def binomial(
 
 
 def gamma(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """y exp(−t) + t: gamma regression with a log link, whose fitted mean is exp(t).
 

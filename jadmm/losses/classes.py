@@ -15,6 +15,7 @@ from jadmm.operators.gram import Gram
 from jadmm.utils.checks import is_concrete
 from jadmm.utils.inputs import is_missing, unmasked
 from jadmm.utils.pytree import Requirement, static
+from jadmm.utils.types import Data
 
 MOST_ENTRIES = 2**27  # Of a one-hot y, if its labels seldom repeat.
 
@@ -74,13 +75,13 @@ class Softmax(Pointwise):
 
 
 def multinomial(
-    X: Any,
-    y: Any,
+    X: Data | Operator,
+    y: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """log Σₖ exp(tₖ) − t_y, softmax regression. x has a column for each class, in sorted order.
 

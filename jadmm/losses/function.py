@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from jadmm.losses.base import Loss, conform
@@ -12,6 +13,7 @@ from jadmm.utils.checks import checked, finite
 from jadmm.utils.closure import Closure, closure
 from jadmm.utils.layout import Layout, as_tree, layout_of
 from jadmm.utils.pytree import Requirement, Tree, cast, static
+from jadmm.utils.types import Data
 
 
 class FunctionLoss(Loss):
@@ -44,7 +46,9 @@ class FunctionLoss(Loss):
         return [finite("x0", self.x0)]
 
 
-def from_function(f: Callable[[Tree], Array], x0: Tree, *, convex: bool = False) -> Loss:
+def from_function(
+    f: Callable[[Tree], Array], x0: ArrayTree | Data, *, convex: bool = False
+) -> Loss:
     """The loss f(x), for a differentiable JAX function that returns a scalar.
 
     Arrays that `f` closes over are treated as the problem's data. If x is a pytree, a penalty

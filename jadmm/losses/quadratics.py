@@ -13,7 +13,7 @@ from jadmm.losses.arguments import linear_model
 from jadmm.losses.base import Loss
 from jadmm.losses.pointwise import Squared
 from jadmm.operators import as_operator
-from jadmm.operators.base import Identity
+from jadmm.operators.base import Identity, Operator
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.gram import Gram
 from jadmm.operators.sparse import is_sparse
@@ -22,6 +22,7 @@ from jadmm.utils.inputs import as_numpy, is_frame
 from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, cast, epsilon, static, vdot
 from jadmm.utils.shapes import shape_of
+from jadmm.utils.types import Data
 
 
 class Quadratic(Loss):
@@ -60,7 +61,7 @@ class Quadratic(Loss):
         return [finite("c", self.slope)]
 
 
-def squared_distance(y: Any, *, sample_weight: Any = None) -> Loss:
+def squared_distance(y: Data, *, sample_weight: Data | None = None) -> Loss:
     """½ Σ (x − y)², for denoising an array of any shape; optionally with a weight for each entry.
 
     Args:
@@ -92,7 +93,7 @@ def _is_semidefinite(matrix: np.ndarray) -> bool:
     return bool(values[0] >= -len(matrix) * epsilon(matrix) * abs(values).max())
 
 
-def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
+def quadratic(Q: Data | Operator, c: Data, *, convex: bool | None = None) -> Loss:
     """½ xᵀ Q x + cᵀ x.
 
     Args:
@@ -108,7 +109,7 @@ def quadratic(Q: Any, c: Any, *, convex: bool | None = None) -> Loss:
     0.0
     """
     Q, c = as_numpy("Q", Q) if is_frame(Q) else Q, as_float("c", c)
-    if is_sparse(Q) and len(Q.shape) == 2 and Q.shape[0] == Q.shape[1]:
+    if is_sparse(Q) and len(sides := getattr(Q, "shape", ())) == 2 and sides[0] == sides[1]:
         Q = _symmetric_part(Q)
     operator = as_operator(Q, name="Q")
     if isinstance(operator, Matrix) and c.ndim == 2 and c.shape[1] == 1:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from jadmm.losses.base import Loss
@@ -47,10 +48,10 @@ class PerSample(FunctionLoss):
 
 def per_sample(
     f: Callable[[Tree, Tree], Array],
-    x0: Tree,
-    data: Tree,
+    x0: ArrayTree | Data,
+    data: ArrayTree | Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     reduction: str = "mean",
     convex: bool = False,
 ) -> Loss:

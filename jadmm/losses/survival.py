@@ -23,6 +23,7 @@ from jadmm.utils.inputs import as_numpy, as_times, from_frame, unmasked, without
 from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Pytree, Requirement, positive
 from jadmm.utils.sharding import is_distributed
+from jadmm.utils.types import Data
 
 
 class Hazard(Pointwise):
@@ -142,14 +143,14 @@ class Bends(Operator):
 
 
 def cox(
-    X: Any,
-    time: Any,
-    event: Any,
+    X: Data | Operator,
+    time: Data,
+    event: Data,
     *,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     intercept: bool = False,
     reduction: str = "mean",
-    offset: Any = None,
+    offset: Data | None = None,
 ) -> Loss:
     """The negative log partial likelihood Σᵢ eventᵢ·(log Σⱼ exp(tⱼ) − tᵢ), over timeⱼ >= timeᵢ.
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -26,6 +27,7 @@ from jadmm.utils.checks import above, as_float, at_least, finite, is_concrete, r
 from jadmm.utils.inputs import as_numpy
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Requirement, Tree, epsilon, vdot
+from jadmm.utils.types import Data
 
 MAX_FEATURES = 20_000
 
@@ -97,7 +99,7 @@ class Standardized(Separable):
 _objective = Program(Standardized._at_one_copy)
 
 
-def graphical_lasso(covariance: Any, weight: ArrayLike, *, fusion: ArrayLike = 0) -> Separable:
+def graphical_lasso(covariance: Data, weight: ArrayLike, *, fusion: ArrayLike = 0) -> Separable:
     """Sparse inverse covariance: ⟨S, Θ⟩ − log det Θ + weight·Σ|Θᵢⱼ| over i ≠ j.
 
     A stack of covariances gives the sum of these, plus fusion·Σ|Θₖ₊₁ − Θₖ| over all entries. See
@@ -158,7 +160,7 @@ def _by_entry(name: str, weight: ArrayLike, like: Array) -> Array:
     return (weight + weight.T) / 2
 
 
-def feature_graph(X: Any, weight: ArrayLike, *, tol: Any = None) -> np.ndarray:
+def feature_graph(X: Data, weight: ArrayLike, *, tol: Numeric | None = None) -> np.ndarray:
     """The edges that the graphical lasso selects on the correlation matrix of X's columns.
 
     X may be sparse. A constant column has no edge. The number of edges depends on the data, so this

@@ -1,7 +1,6 @@
 """Models with a nuclear norm."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -16,9 +15,10 @@ from jadmm.problems.blocks import block
 from jadmm.problems.separable import Separable, separable
 from jadmm.utils.checks import finite, require
 from jadmm.utils.inputs import unmasked
+from jadmm.utils.types import Data
 
 
-def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
+def latent_lrr(X: Data, weight: ArrayLike) -> Separable:
     """Latent low-rank representation: ‖Z‖* + ‖L‖* + weight·‖E‖₁ with X = X Z + L X + E.
 
     The columns of X are the samples. The blocks are (Z, L, E).
@@ -42,7 +42,7 @@ def latent_lrr(X: Any, weight: ArrayLike) -> Separable:
     return separable([block(nuclear(1.0), left(X)), block(nuclear(1.0), right(X)), error], X)
 
 
-def low_rank_representation(X: Any, weight: ArrayLike) -> Separable:
+def low_rank_representation(X: Data, weight: ArrayLike) -> Separable:
     """‖Z‖* + weight·‖E‖₂,₁ with X = X Z + E, where ‖E‖₂,₁ sums the norms of the columns.
 
     The columns of X are the samples. The blocks are (Z, E).
@@ -67,7 +67,7 @@ def low_rank_representation(X: Any, weight: ArrayLike) -> Separable:
 
 
 def robust_pca(
-    M: Any, weight: ArrayLike | None = None, *, mu: ArrayLike | None = None
+    M: Data, weight: ArrayLike | None = None, *, mu: ArrayLike | None = None
 ) -> Separable:
     """‖L‖* + weight·‖S‖₁ with M = L + S. The blocks are (L, S).
 
@@ -96,7 +96,7 @@ def robust_pca(
     return separable([block(penalty, identity()) for penalty in penalties], M)
 
 
-def robust_regression(X: Any, Y: Any, weight: ArrayLike) -> Separable:
+def robust_regression(X: Data, Y: Data, weight: ArrayLike) -> Separable:
     """weight·‖W‖* + ‖E‖₁ with Y = X W + E: many responses, few factors, and outliers.
 
     The rows of X, which may be sparse, and of Y are the samples. The blocks are (W, E).
@@ -123,7 +123,7 @@ def robust_regression(X: Any, Y: Any, weight: ArrayLike) -> Separable:
 
 
 def matrix_completion(
-    observed: Any, mask: Any, mu: ArrayLike, nonnegative: bool = False
+    observed: Data, mask: Data, mu: ArrayLike, nonnegative: bool = False
 ) -> Separable:
     """‖X‖* + ‖X − observed‖²/(2·mu), the misfit being over the entries where `mask` is true.
 

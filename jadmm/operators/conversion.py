@@ -17,12 +17,13 @@ from jadmm.utils.checks import as_number, checked
 from jadmm.utils.inputs import from_frame
 from jadmm.utils.pytree import Shape, norm, ratio, vdot
 from jadmm.utils.spectrum import probe
+from jadmm.utils.types import Data
 
 DENSE_LIMIT = 2**29  # Entries: 4 GiB in float64.
 
 
 @converted.register(object)
-def as_operator(A: Any, *, name: str = "the matrix") -> Operator:
+def as_operator(A: Data | Operator, *, name: str = "the matrix") -> Operator:
     """Converts a real or complex matrix. A sparse one stays so, and an operator passes through.
 
     Args:
@@ -87,7 +88,7 @@ def identity(shape: int | Shape | None = None) -> Operator:
     return Identity(None if shape is None else as_shape(shape))
 
 
-def left(A: Any) -> Operator:
+def left(A: Data | Operator) -> Operator:
     """X ↦ A X.
 
     Args:
@@ -102,7 +103,7 @@ def left(A: Any) -> Operator:
     return as_operator(A, name="A")
 
 
-def right(A: Any) -> Operator:
+def right(A: Data | Operator) -> Operator:
     """X ↦ X A.
 
     Args:

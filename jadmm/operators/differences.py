@@ -14,6 +14,7 @@ from jadmm.utils.checks import as_float, as_indices, as_size, checked, finite, i
 from jadmm.utils.inputs import as_times
 from jadmm.utils.padding import namespace
 from jadmm.utils.pytree import Requirement, Shape, static
+from jadmm.utils.types import Data
 
 
 def flat_index(like: Array) -> Array:
@@ -209,7 +210,7 @@ class Graph(Operator):
         return [in_range("edges", self.edges, self.size), finite("weights", self.weights)]
 
 
-def difference(p: int, order: int = 1, *, points: Any = None) -> Operator:
+def difference(p: int, order: int = 1, *, points: Data | None = None) -> Operator:
     """Differences of neighbouring entries, taken `order` times; p entries give p − order.
 
     With ℓ1, order 1 gives piecewise constant fits and order 2 piecewise linear ones. A matrix is
@@ -274,7 +275,7 @@ def gradient(shape: Shape, *, periodic: bool = False) -> Operator:
     return Gradient(shape, bool(periodic))
 
 
-def graph(edges: Any, p: int, *, weights: Any = None) -> Operator:
+def graph(edges: Data, p: int, *, weights: Data | None = None) -> Operator:
     """x[i] − x[j] for each row (i, j) of `edges`, times the edge's weight if given.
 
     Args:

@@ -1,7 +1,5 @@
 """Convolution on a grid."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +8,7 @@ from jadmm.operators.base import Basis, Operator
 from jadmm.operators.differences import as_shape
 from jadmm.utils.checks import as_float, checked, finite, is_concrete, one_of
 from jadmm.utils.pytree import Requirement, Shape, static
+from jadmm.utils.types import Data
 
 _PADDING = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant"}
 
@@ -49,7 +48,7 @@ class Convolution(Operator):
         return [finite("kernel", self.kernel)]
 
 
-def convolution(kernel: Any, shape: Shape, *, mode: str = "reflect") -> Operator:
+def convolution(kernel: Data, shape: Shape, *, mode: str = "reflect") -> Operator:
     """Convolution of an array of this shape with `kernel`, as `scipy.ndimage.convolve`.
 
     Beside `gradient`, the x-update is a DCT for "reflect" with a symmetric kernel, and an FFT for

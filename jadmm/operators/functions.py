@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from jadmm.operators.base import Composed, Operator, Scaled, to_complex
@@ -17,6 +18,7 @@ from jadmm.utils.closure import Closure, closure
 from jadmm.utils.layout import Layout, as_tree, layout_of
 from jadmm.utils.pytree import Requirement, Shape, Tree, is_floating, static
 from jadmm.utils.spectrum import probe
+from jadmm.utils.types import Data
 
 ROUNDING = 1e-3  # Far above that of float32, and below any real mistake.
 MOVES = {"slice", "split", "squeeze", "reshape", "transpose", "rev", "concatenate"}
@@ -90,7 +92,7 @@ def takes_real(operator: Operator) -> bool:
 
 def from_function(
     f: Callable[[Tree], Array],
-    x0: Tree,
+    x0: ArrayTree | Data,
     *,
     adjoint: Callable[[Array], Tree] | None = None,
     orthogonal: bool = False,

@@ -17,6 +17,7 @@ from jadmm.utils.checks import as_float, checked, finite, require
 from jadmm.utils.inputs import as_numpy
 from jadmm.utils.pytree import static
 from jadmm.utils.sharding import automatic, by_rows, with_axes
+from jadmm.utils.types import Data
 
 WIDTH = 4  # Of every block's chunks, which must agree. It suits rows of 3 to 100 entries.
 
@@ -100,7 +101,7 @@ def stacked_sparse(blocks: Sequence[Any], agreed: Any = max) -> Sparse:
     return Sparse(stack(list(blocks)), stack([block.T.tocsr() for block in blocks]), None)
 
 
-def shard_rows(X: Any, mesh: Mesh) -> Operator:
+def shard_rows(X: Data | Operator, mesh: Mesh) -> Operator:
     """A matrix whose rows are spread over a mesh, for use as a loss's X.
 
     Args:

@@ -12,6 +12,7 @@ from jadmm.operators.differences import flat_index
 from jadmm.utils.checks import as_indices, as_size, checked, in_range, is_concrete
 from jadmm.utils.inputs import as_numpy
 from jadmm.utils.pytree import Requirement, Shape, static
+from jadmm.utils.types import Data
 
 
 class Selection(Operator):
@@ -77,7 +78,7 @@ class Mask(Selection):
         return self.apply(y)
 
 
-def select(indices: Any, p: int) -> Operator:
+def select(indices: Data, p: int) -> Operator:
     """x[indices] for an x of p entries. An index may repeat.
 
     Args:
@@ -93,7 +94,7 @@ def select(indices: Any, p: int) -> Operator:
     return checked(Select(jax.device_put(as_indices("indices", indices)), as_size("p", p)))
 
 
-def mask(keep: Any) -> Operator:
+def mask(keep: Data) -> Operator:
     """Sets x to zero wherever the boolean array `keep` is false, whatever x holds there.
 
     Args:

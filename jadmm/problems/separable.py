@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.sharding import Mesh
 
@@ -22,6 +23,7 @@ from jadmm.utils.checks import as_float, checked, finite
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Requirement, Shape, Tree, cast, is_floating, positive, vdot
 from jadmm.utils.sharding import automatic
+from jadmm.utils.types import Data
 
 Variable = tuple[Array, ...]
 
@@ -168,7 +170,9 @@ class Separable(Problem):
 _value = Program(Separable.value)
 
 
-def separable(blocks: Iterable[Block], b: Any = 0.0, *, mesh: Mesh | None = None) -> Separable:
+def separable(
+    blocks: Iterable[Block], b: ArrayTree | Data = 0.0, *, mesh: Mesh | None = None
+) -> Separable:
     """The problem of minimising the blocks' objectives subject to Σ Aᵢ xᵢ = b.
 
     Blocks of one kind and shape are stacked, so compile time does not depend on their number.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric, PRNGKey
 from jax import Array
 
 from jadmm.problems import Composite
@@ -24,9 +25,9 @@ def zeroing_weight(
     build: Build,
     solver: Solver | None = None,
     *,
-    tol: Any = None,
-    max_iter: Any = None,
-    key: Array | None = None,
+    tol: Numeric | None = None,
+    max_iter: Numeric | None = None,
+    key: PRNGKey | None = None,
 ) -> float:
     """The least weight that zeroes everything it penalises.
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric, PRNGKey
 from jax import Array
 
 from jadmm.default import share
@@ -21,6 +22,7 @@ from jadmm.utils.checks import as_float, finite, is_concrete, require
 from jadmm.utils.programs import is_eager
 from jadmm.utils.pytree import Pytree, where
 from jadmm.utils.shapes import shape_of
+from jadmm.utils.types import Data
 
 
 class Path(Pytree):
@@ -46,13 +48,13 @@ class Path(Pytree):
 
 def path(
     build: Build,
-    weights: Any = 50,
+    weights: Data = 50,
     solver: Solver | None = None,
     *,
     ratio: float = 1e-3,
-    tol: Any = None,
-    max_iter: Any = None,
-    key: Array | None = None,
+    tol: Numeric | None = None,
+    max_iter: Numeric | None = None,
+    key: PRNGKey | None = None,
     progress: bool = False,
 ) -> Path:
     """Solves `build(w)` for each weight in turn, each solve starting from the last solution.

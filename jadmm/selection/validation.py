@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from chex import Numeric, PRNGKey
 from jax import Array
 
 from jadmm.default import share
@@ -29,6 +30,7 @@ from jadmm.utils.checks import one_of
 from jadmm.utils.padding import lengthened, rung
 from jadmm.utils.programs import Program, is_eager
 from jadmm.utils.pytree import Pytree, static
+from jadmm.utils.types import Data
 
 RULES = ("best", "one_standard_error")
 TRACED = "cross_validate cannot be traced; vmap solve over sample weights instead"
@@ -89,8 +91,8 @@ class CrossValidation(Pytree):
 
 def cross_validate(
     build: Build,
-    *grids: Any,
-    folds: Any = 5,
+    *grids: Data,
+    folds: Data = 5,
     score: Callable[..., Any] | None = None,
     maximize: bool = False,
     rule: str = "best",
@@ -98,9 +100,9 @@ def cross_validate(
     ratio: float = 1e-3,
     max_bytes: float = 2**30,
     solver: Solver | None = None,
-    tol: Any = None,
-    max_iter: Any = None,
-    key: Array | None = None,
+    tol: Numeric | None = None,
+    max_iter: Numeric | None = None,
+    key: PRNGKey | None = None,
     progress: bool = False,
 ) -> CrossValidation:
     """Scores every combination of weights on held-out rows, chooses one, and refits with it.

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from jadmm.default.outer import convexify
@@ -20,6 +21,7 @@ from jadmm.state import State
 from jadmm.utils.checks import finite, require
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Pytree, epsilon, same_layout
+from jadmm.utils.types import Data
 
 
 class Optimality(Pytree):
@@ -39,7 +41,9 @@ class Optimality(Pytree):
     duality_gap: Array | None
 
 
-def optimality(problem: Problem, solution: Any, *, intercept: Any = None) -> Optimality:
+def optimality(
+    problem: Problem, solution: Solution | ArrayTree | Data, *, intercept: Data | None = None
+) -> Optimality:
     """Measures the KKT residuals of a point and, where the problem has one, its duality gap.
 
     A convex composite problem has a gap if its loss is quadratic and strictly convex, or if it

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from chex import ArrayTree, Numeric, PRNGKey
 
 from jadmm import driver
 from jadmm.implicit import Derivative, as_derivative
@@ -26,6 +26,7 @@ from jadmm.utils.checks import as_size, is_concrete
 from jadmm.utils.programs import Program
 from jadmm.utils.pytree import Tree, same_layout
 from jadmm.utils.sharding import unplaced
+from jadmm.utils.types import Data
 
 HISTORY_LIMIT = 2**32  # Bytes.
 NAME_A_SOLVER = (
@@ -38,10 +39,10 @@ def solve(
     problem: Problem,
     solver: Solver | None = None,
     *,
-    tol: Any = None,
-    max_iter: Any = None,
-    init: Any = None,
-    key: Array | None = None,
+    tol: Numeric | None = None,
+    max_iter: Numeric | None = None,
+    init: Solution | ArrayTree | Data | None = None,
+    key: PRNGKey | None = None,
     progress: bool = False,
     stop: Rule | None = None,
     precision: str | None = None,
@@ -88,9 +89,9 @@ def trace(
     *,
     every: int = 1,
     record: Callable[[State], Tree] | None = None,
-    tol: Any = None,
-    init: Any = None,
-    key: Array | None = None,
+    tol: Numeric | None = None,
+    init: Solution | ArrayTree | Data | None = None,
+    key: PRNGKey | None = None,
 ) -> Solution:
     """Takes exactly `steps` steps under `lax.scan`, and records a `History` on the way.
 
@@ -130,7 +131,7 @@ def solution_at(
     solver: Solver,
     state: State,
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     derivative: Derivative | None = None,
 ) -> Solution:
     """The certified solution at the end of your own loop of `solver.step`.

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,6 +23,7 @@ from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.checks import above, optional_float, require
 from jadmm.utils.pytree import Pytree, Requirement, vdot
+from jadmm.utils.types import Schedule
 from jadmm.wrappers import restarts, stages
 
 REACH = 100.0  # The default first radius, in natural distances. Ten stages leave a fifth of one.
@@ -106,7 +108,7 @@ def _with_ball(state: State, ball: Ball) -> State:
 def la_sadmm(
     beta: ArrayLike | None = None,
     *,
-    step_size: Any = None,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     radius: ArrayLike | None = None,
     length: ArrayLike | None = None,
@@ -150,14 +152,14 @@ def la_sadmm(
 
 def la_sadmm_parameters(
     *,
-    gap: Any,
-    accuracy: Any,
-    gradient_bound: Any,
-    subgradient_bound: Any,
-    operator_norm: Any,
-    sharpness: Any = 1.0,
-    error_bound: Any = 1.0,
-    failure_probability: Any = 0.1,
+    gap: Numeric,
+    accuracy: Numeric,
+    gradient_bound: Numeric,
+    subgradient_bound: Numeric,
+    operator_norm: Numeric,
+    sharpness: Numeric = 1.0,
+    error_bound: Numeric = 1.0,
+    failure_probability: Numeric = 0.1,
 ) -> dict[str, Any]:
     """The arguments of `la_sadmm` with which Theorem 4 guarantees a gap of 2·accuracy.
 

@@ -8,9 +8,8 @@ with new adaptive penalization", with G = γI − ηβ FᵀF and the least γ = 
     λ = λ + β(F x − z)
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from jadmm.algorithms.coupling import coupling
@@ -20,6 +19,7 @@ from jadmm.algorithms.stochastic.estimators import Minibatch
 from jadmm.problems import Composite
 from jadmm.state import Budget, Solver, State
 from jadmm.utils.pytree import Pytree, Tree, static
+from jadmm.utils.types import Schedule
 
 HOLD = 100  # The default η is short enough to be safe, so it waits this many steps to decay.
 
@@ -70,9 +70,9 @@ class SADMM(StochasticADMM):
 
 
 def sadmm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
-    step_size: Any = None,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     decay: bool | None = None,
     equilibrate: bool | None = None,

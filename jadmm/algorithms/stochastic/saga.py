@@ -9,8 +9,7 @@ optimization", take SAG-ADMM as a baseline. SAGA's table is filled at the start 
 starts at zero.
 """
 
-from typing import Any
-
+from chex import Numeric
 from jax import Array
 
 from jadmm.algorithms.coupling import coupling
@@ -19,6 +18,7 @@ from jadmm.algorithms.stochastic.estimators import Tabulated
 from jadmm.problems import Composite
 from jadmm.state import Solver, State
 from jadmm.utils.control import when
+from jadmm.utils.types import Schedule
 
 
 class SAGA(StochasticADMM):
@@ -45,9 +45,9 @@ class SAGA(StochasticADMM):
 
 
 def saga_admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
-    step_size: Any = None,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     equilibrate: bool | None = None,
 ) -> Solver:
@@ -69,9 +69,9 @@ def saga_admm(
 
 
 def sag_admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
-    step_size: Any = None,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     equilibrate: bool | None = None,
 ) -> Solver:

@@ -16,6 +16,7 @@ w and λ carry over between epochs, and θ = 1 is SVRG-ADMM. The paper's (y, z, 
 from typing import Any
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from jadmm.algorithms.coupling import coupling
@@ -27,6 +28,7 @@ from jadmm.utils.checks import as_size, one_of
 from jadmm.utils.closure import Closure
 from jadmm.utils.control import when
 from jadmm.utils.pytree import Requirement, Tree, static
+from jadmm.utils.types import Schedule
 
 
 class ASVRG(StochasticADMM):
@@ -94,9 +96,9 @@ def _build(name: str, theta: Any, epoch_length: int | None, *shared: Any) -> Sol
 
 
 def svrg_admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
-    step_size: Any = None,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     epoch_length: int | None = None,
     equilibrate: bool | None = None,
@@ -121,10 +123,10 @@ def svrg_admm(
 
 
 def asvrg_admm(
-    beta: Any = None,
+    beta: Numeric | Schedule | None = None,
     *,
-    theta: Any = 0.5,
-    step_size: Any = None,
+    theta: Numeric = 0.5,
+    step_size: Numeric | Schedule | None = None,
     batch_size: int | None = None,
     epoch_length: int | None = None,
     equilibrate: bool | None = None,
