@@ -25,6 +25,7 @@ nav:
   - statuses.md
   - hard_cases.md
   - transformations.md
+  - layers.md
   - devices.md
   - choosing.md
   - algorithms.md

@@ -173,7 +173,9 @@ class FullyLinearized(LADMM):
             return self._pull(problem, tuple(map(jnp.multiply, betas, problem.split(x))))
 
         norm = largest_eigenvalue(gram, state.x)
-        return memory.replace(constants=(*memory.constants, norm, state.beta))
+        return memory.replace(
+            constants=(*memory.constants, norm, jax.lax.stop_gradient(state.beta))
+        )
 
     def _gamma(self, state: State) -> Array:
         *_, norm, beta = state.memory.constants  # ‖Σ βᵢ Fᵢᵀ Fᵢ‖, and the β that it holds for.

@@ -109,7 +109,7 @@ def quadratic(Q: Data | Operator, c: Data, *, convex: bool | None = None) -> Los
     0.0
     """
     Q, c = as_numpy("Q", Q) if is_frame(Q) else Q, as_float("c", c)
-    if is_sparse(Q) and len(sides := getattr(Q, "shape", ())) == 2 and sides[0] == sides[1]:
+    if is_sparse(Q) and np.shape(Q) == 2 * np.shape(Q)[:1]:  # type: ignore[arg-type]
         Q = _symmetric_part(Q)
     operator = as_operator(Q, name="Q")
     if isinstance(operator, Matrix) and c.ndim == 2 and c.shape[1] == 1:

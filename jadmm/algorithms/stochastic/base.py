@@ -127,7 +127,8 @@ class StochasticADMM(Algorithm):
             step_size = jnp.asarray(self.step_size, problem.dtype)
 
         state, stiffness = self._with_penalty(problem, state, metric, step_size)
-        pace = Pace(metric, step_size, one, stiffness, state.beta)
+        # The norm is an estimate. It gets its derivative from the ratio of β to the first β.
+        pace = Pace(metric, step_size, one, *jax.lax.stop_gradient((stiffness, state.beta)))
         maps = coupling(problem, state).memories(state.z)
         estimator = self.estimator.init(terms, x, sampler.size)
         return state.replace(memory=StochasticState(sampler, estimator, maps, pace))
