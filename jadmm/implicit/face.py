@@ -1,14 +1,4 @@
-"""The derivative on the solution's face, for entrywise terms on x and ℓ1 on its differences.
-
-Near a solution such terms only hold entries at a kink or a bound, and tie others into runs. So
-x = x̄ + Z u, with one u for each run that is not held, and the multipliers drop out:
-
-    Zᵀ H Z du = −Zᵀ dg,
-
-where g is the gradient of the loss and of the terms' smooth entries, and H is its Jacobian. A
-diagonal H needs no iteration. Otherwise conjugate gradients take only products, which the lanes of
-a `vmap` share, and a factor is made only if they fail.
-"""
+"""A solution's face: the entries that entrywise terms hold, and the runs that a chain ties."""
 
 from typing import Any
 
@@ -16,39 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import linalg
-from jadmm.implicit.composite import finite_value
-from jadmm.implicit.conditions import Optimum, along, change
-from jadmm.implicit.minres import Map, minres, tolerance
-from jadmm.implicit.options import Derivative, effort
+from jadmm.default.newton.kinks import is_piecewise_linear, kinks
+from jadmm.implicit.conditions import change
 from jadmm.linalg.dense import dense
-from jadmm.linalg.iterative import conjugate_gradients
-from jadmm.linalg.system import DENSE_CHOICE
-from jadmm.operators.base import Identity
+from jadmm.operators.dense import Matrix
 from jadmm.optimality.scales import Units
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.total_variation import run_indices, run_sums, spread
-from jadmm.problems import Composite, Problem
+from jadmm.problems import Composite
 from jadmm.problems.joint_prox import is_chain
 from jadmm.utils import loops
 from jadmm.utils.control import any_lane
+from jadmm.utils.padding import rung
 from jadmm.utils.platforms import lane_by_lane
-from jadmm.utils.prefix import running_sum
-from jadmm.utils.pytree import Pytree, epsilon, positive, ratio, sums
+from jadmm.utils.pytree import Pytree, epsilon, norm, positive, where
 
-
-def applies(problem: Problem, x: Any) -> bool:
-    """Whether the face is of this kind, and the loss's Hessian has no better factor."""
-    if not isinstance(problem, Composite) or not (problem.loss.smooth and problem.convex):
-        return False
-    penalties = [term.penalty for term in problem.terms]
-    if not all(p.entrywise and (p.smooth_off_zero or p.constraint) for p in penalties):
-        return False
-    others = [term for term in problem.terms if not isinstance(term.operator, Identity)]
-    if others and not (len(others) == 1 and is_chain(others[0]) and x.ndim == 1):
-        return False
-    method = linalg.choose([problem.loss.hessian(x)], x)
-    return method == "diagonal" or (method in ("dense", "woodbury") and x.size <= DENSE_CHOICE)
+INVERSE_ITERATIONS = 4  # Each shrinks a curved direction by √ε over its curvature.
 
 
 class Rows(Pytree):
@@ -84,7 +57,12 @@ class Face(Pytree):
     def holders(self, problem: Composite, terms: list[int]) -> Array:
         """For each run, how many rows of these terms hold it."""
         held = {i: self.rows[i].is_held.astype(problem.dtype) for i in terms}
-        return self.gather(_pull(problem, held))
+        return self.gather(pull(problem, held))
+
+    def restrict(self, matrix: Array, is_free: Array) -> Array:
+        """Zᵀ matrix Z, with zero rows and columns for the runs that are held."""
+        is_free = is_free.ravel()
+        return jnp.where(is_free[:, None] & is_free[None], self.gather(self.gather(matrix).T), 0)
 
     def slopes(self, problem: Composite, x: Array) -> dict[int, Array]:
         """The gradient of each penalty, in its rows that are not held."""
@@ -99,126 +77,99 @@ class Face(Pytree):
     def force(self, problem: Composite, x: Array) -> tuple[Array, dict[int, Array]]:
         """g, and the `slopes` in it."""
         slopes = self.slopes(problem, x)
-        return problem.smooth(x)[1] + _pull(problem, slopes), slopes
+        return problem.smooth(x)[1] + pull(problem, slopes), slopes
 
 
-def _pull(problem: Composite, duals: dict[int, Array]) -> Array:
+def pull(problem: Composite, duals: dict[int, Array]) -> Array:
     """Σ Fᵢᵀ dualᵢ over some of the terms."""
     pulled = [problem.splits[i].operator.adjoint(dual) for i, dual in duals.items()]
     return sum(pulled[1:], pulled[0]) if pulled else jnp.zeros_like(problem.like)
 
 
-def _face(problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units) -> Face:
+def face_at(problem: Composite, x: Array, multiplier: tuple[Array, ...], units: Units) -> Face:
     parts = zip(problem.terms, problem.split(x), multiplier, units.steps, strict=True)
-    rows, runs = tuple(_rows(term.penalty, *own) for term, *own in parts), None
+    return _with_runs(problem, tuple(_rows(term.penalty, *own) for term, *own in parts))
+
+
+def _with_runs(problem: Composite, rows: tuple[Rows, ...]) -> Face:
+    runs = None
     for term, own in zip(problem.terms, rows, strict=True):
         if is_chain(term):  # An intercept is a run of its own.
             runs = run_indices(~jnp.pad(own.is_held, (0, int(problem.loss.has_intercept))))
     return Face(rows, runs)
 
 
-def tangent(
-    problem: Composite, optimum: Optimum, units: Units, moving: dict, options: Derivative
-) -> Optimum:
-    """The change of the optimum, given that of some of the problem's leaves."""
-    x = optimum.variable
-    face = _face(*jax.lax.stop_gradient((problem, x, optimum.multiplier, units)))
+def to_vertex(
+    problem: Composite, x: Array, face: Face, curvature: Array
+) -> tuple[Face, Array | None]:
+    """A face with no more free runs than X has rows, and the move from x to it, if X is wide.
+
+    A point that is only within `tol` may have more. The loss is then flat along the face, and the
+    terms have a slope too slight to fail the test. The solution lies where that slope leads.
+    """
+    gram, terms = problem.loss.curvature(), problem.terms
+    if not (isinstance(problem.loss.design_operator, Matrix) and isinstance(gram.weight, Array)):
+        return face, None
+    is_wide = rung(len(x)) >= gram.operator.output(x).shape[0]  # The rows may be padded.
+    if not (is_wide and terms and all(is_piecewise_linear(term.penalty) for term in terms)):
+        return face, None
+    face, moved = loops.cond(
+        any_lane(_is_too_large(problem, x, face)),
+        lambda: _descend(problem, x, face, curvature),
+        lambda: (face, x),
+    )
+    return face, moved - x
+
+
+def _free_runs(problem: Composite, x: Array, face: Face) -> Array:
     plain = [i for i, term in enumerate(problem.terms) if not is_chain(term)]
-    sets = [i for i in plain if problem.terms[i].penalty.constraint]
-    holders = face.holders(problem, plain)
+    return (face.holders(problem, plain) == 0) & (face.gather(jnp.ones_like(x)) > 0)
 
-    def bounds(problem: Composite, _: None) -> Array:
-        """For each entry, the mean of the bounds that hold its run, up to a constant."""
-        found = {i: problem.terms[i].penalty.prox(face.rows[i].point, 1.0) for i in sets}
-        return face.spread(
-            face.gather(_pull(problem, found)) / positive(face.holders(problem, sets))
+
+def _is_too_large(problem: Composite, x: Array, face: Face) -> Array:
+    gram: Any = problem.loss.curvature()
+    counts = jnp.broadcast_to(gram.weight > 0, gram.operator.output(x).shape)
+    return jnp.any(jnp.sum(_free_runs(problem, x, face), axis=0) > jnp.sum(counts, axis=0))
+
+
+@lane_by_lane
+def _descend(problem: Composite, x: Array, face: Face, curvature: Array) -> tuple[Face, Array]:
+    """Follows the steepest flat direction to the next kink, as the simplex method's ratio test."""
+
+    def pivot(carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
+        face, x, _ = carry
+        direction = _flat_direction(problem, x, face, curvature)
+        found = []
+        parts = problem.terms, face.rows, problem.split(x), problem.split(direction)
+        for term, rows, image, rate in zip(*parts, strict=True):
+            length, stop = jnp.full_like(image, jnp.inf), image
+            for at, low, high in kinks(term.penalty, image):
+                own = (at - image) / rate
+                is_nearer = ~rows.is_held & (low < high) & (own > 0) & (own < length)
+                length, stop = where(is_nearer, (own, at), (length, stop))
+            found.append((length, stop))
+        least = jnp.min(jnp.stack([jnp.min(length, initial=jnp.inf) for length, _ in found]))
+        moves = least < jnp.inf
+        held = tuple(
+            where(moves & (length == least), Rows(stop, stop, jnp.ones_like(old.is_held)), old)
+            for old, (length, stop) in zip(face.rows, found, strict=True)
         )
+        face, x = _with_runs(problem, held), jnp.where(moves, x + least * direction, x)
+        return face, x, moves & _is_too_large(problem, x, face)
 
-    def effects(problem: Composite, x: Array) -> tuple:
-        return finite_value(problem, x), *face.force(problem, x)
-
-    shift = along(bounds, problem, moving, None) if sets else None
-    objective, push, slopes = along(effects, problem, moving, x, shift)
-    system = Reduced(problem, x, face, holders == 0, units.curvature, options)
-    rhs = -system.reduce(push)
-    u = jax.lax.custom_linear_solve(system.linearized(), rhs, system.solve, symmetric=True)
-    move = system.extend(u)
-    answer = jax.jvp(lambda x: face.force(problem, x), (x,), (move,))[1]
-    push, slopes = jax.tree.map(jnp.add, (push, slopes), answer)
-    move = move if shift is None else move + shift
-    return Optimum(move, _multipliers(problem, face, holders, push, slopes), objective)
+    start = face, x, _is_too_large(problem, x, face)
+    return loops.while_loop(lambda carry: carry[2], pivot, start)[:2]
 
 
-class Reduced(Pytree):
-    """Zᵀ H Z, with zero rows and columns for the runs that are held, and the loss's scales."""
+def _flat_direction(problem: Composite, x: Array, face: Face, curvature: Array) -> Array:
+    """The part of the terms' descent direction that X does not see, by inverse iteration."""
+    is_free, scale = _free_runs(problem, x, face), positive(face.gather(curvature))
+    matrix = face.restrict(problem.loss.curvature().matrix(x), is_free)
+    factor = dense(matrix + jnp.diag(epsilon(x) ** 0.5 * scale.ravel()), reuse=False)
 
-    problem: Composite
-    x: Array
-    face: Face
-    is_free: Array
-    curvature: Array
-    options: Derivative
+    def iterate(_: Array, u: Array) -> Array:
+        u = jnp.where(is_free, factor.solve(scale * u), 0)
+        return u / norm(u)
 
-    def reduce(self, values: Array) -> Array:
-        """Zᵀ values."""
-        return jnp.where(self.is_free, self.face.gather(values), 0)
-
-    def extend(self, u: Array) -> Array:
-        """Z u."""
-        return self.face.spread(jnp.where(self.is_free, u, 0))
-
-    def linearized(self) -> Map:
-        """The product with this matrix."""
-        hessian = jax.linearize(lambda x: self.face.force(self.problem, x)[0], self.x)[1]
-        return lambda u: self.reduce(hessian(self.extend(u)))
-
-    def solve(self, apply: Map, rhs: Array) -> Array:
-        """Solves apply(u) = rhs; NaN if there is no such u."""
-        problem, x, ones = self.problem, self.x, jnp.ones_like(rhs)
-        if problem.loss.hessian(x).bandwidth(x) == 0:
-            found = ratio(rhs, apply(ones))
-            return jnp.where(jnp.isinf(found), jnp.nan, found)
-        bends = jax.jvp(lambda x: _pull(problem, self.face.slopes(problem, x)), (x,), (ones,))[1]
-        scale, eps = 1 / positive(self.face.gather(self.curvature + bends)), epsilon(x)
-        with loops.varying_like(rhs):
-            tol, steps = effort(self.options, eps**0.85, 20 + x.size)
-            u = conjugate_gradients(apply, lambda r: scale * r, rhs, tol, steps)
-            if self.options.max_iter is not None:
-                return u
-            left = rhs - apply(u)
-            top, size, length = sums(scale * left**2, scale * rhs**2, u**2 / scale)
-            # A residual within the rounding of u is all that a factor would reach.
-            rounding = jnp.minimum((16 * eps) ** 2 * length, tolerance(x) ** 2 * size)
-            failed = ~(top <= (eps**1.25 + 4 * tol**2) * size + rounding)
-            operands = failed, self, bends + eps**0.375 * self.curvature, rhs, u
-            return loops.cond(any_lane(failed), lambda: _by_factor(*operands), lambda: u)
-
-
-@lane_by_lane  # So that only the lanes that failed pay, and for one matrix at a time.
-def _by_factor(failed: Array, system: Reduced, shift: Array, rhs: Array, u: Array) -> Array:
-    """MINRES, preconditioned by a factor of Zᵀ(the loss's Hessian + shift)Z."""
-
-    def solved() -> Array:
-        x, gather, is_free = system.x, system.face.gather, system.is_free.ravel()
-        matrix = system.problem.loss.hessian(x).matrix(x)
-        matrix = gather(gather(matrix + shift.reshape(-1, 1) * jnp.eye(x.size, dtype=x.dtype)).T)
-        factor = dense(jnp.where(is_free[:, None] & is_free[None], matrix, 0), reuse=False)
-        return minres(system.linearized(), factor.solve, rhs, system.options)
-
-    return loops.cond(failed, solved, lambda: u)
-
-
-def _multipliers(
-    problem: Composite, face: Face, holders: Array, push: Array, slopes: dict[int, Array]
-) -> tuple[Array, ...]:
-    """The change of each λ. The rows that hold a run share its `push`, and a chain passes it on."""
-    share = face.spread(-face.gather(push) / positive(holders))
-    held = {
-        i: jnp.where(face.rows[i].is_held, problem.penalized(share), 0)
-        for i, term in enumerate(problem.terms)
-        if not is_chain(term)
-    }
-    for i in set(range(len(problem.terms))) - set(held):
-        passed = running_sum(problem.penalized(push + _pull(problem, held)))[:-1]
-        held[i] = jnp.where(face.rows[i].is_held, passed, 0)
-    return tuple(held[i] + slopes[i] if i in slopes else held[i] for i in range(len(held)))
+    first = jnp.where(is_free, -face.gather(face.force(problem, x)[0]) / scale, 0)
+    return face.spread(loops.fori_loop(0, INVERSE_ITERATIONS, iterate, first))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jadmm.implicit import composite, face, lanes
+from jadmm.implicit import composite, lanes, reduced
 from jadmm.implicit.conditions import Optimum, Unknown, along
 from jadmm.implicit.newton import centered, conditions, newton_step
 from jadmm.implicit.options import EXACT, Derivative
@@ -66,8 +66,8 @@ def _tangent(
 
     def linear(numbers: tuple, moving: dict[int, Array]) -> Optimum:
         problem, optimum, units, options = numbers
-        is_flat = options.smoothing is None and face.applies(problem, optimum.variable)
-        route: Any = face.tangent if is_flat else _by_conditions
+        is_flat = options.smoothing is None and reduced.applies(problem, optimum.variable)
+        route: Any = reduced.tangent if is_flat else _by_conditions
         found = route(problem, optimum, units, moving, options)
         move = optimum.variable, found.variable
         if composite.has_denoiser(problem):  # A fixed point minimises nothing.

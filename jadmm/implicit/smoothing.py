@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.default.newton.kinks import is_piecewise_linear, kinks
+from jadmm.default.newton.kinks import Kink, is_piecewise_linear, kinks
 from jadmm.penalties.base import Penalty
 from jadmm.penalties.sets import Simplex
 from jadmm.utils import loops
@@ -44,6 +44,7 @@ class Rounded(Penalty):
             return _into_simplex(v, self.penalty.project(v), weight * step)
         found = kinks(self.penalty, v)
         if not self.penalty.constraint:
+            found = _merged(*found) if len(found) == 2 else found
             slopes = (
                 _into_interval((v - k.at) / step, k.low, k.high, weight / step) for k in found
             )
@@ -52,6 +53,15 @@ class Rounded(Penalty):
         low = jnp.where(floor.low < 0, floor.at, -jnp.inf)
         high = jnp.where(floor.high > 0, floor.at, jnp.where(ceiling.high > 0, ceiling.at, jnp.inf))
         return _into_interval(v, low, high, weight * step)
+
+
+def _merged(first: Kink, second: Kink) -> list[Kink]:
+    """Kinks that coincide, as the absolute loss's do, have one barrier between them."""
+    low, high = (jnp.where(first.at == second.at, slope, 0) for slope in second[1:])
+    return [
+        Kink(first.at, first.low + low, first.high + high),
+        Kink(second.at, second.low - low, second.high - high),
+    ]
 
 
 def _above_zero(u: Array, c: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jadmm
@@ -72,6 +73,42 @@ def at(problem, x, *multiplier, objective=1.0):
     """x as a function of the problem, with no solve."""
     optimum = Optimum(x, multiplier, jnp.asarray(objective, x.dtype))
     return with_derivatives(problem, optimum, problem.initial_state().units).variable
+
+
+@pytest.mark.parametrize("kind", ["lasso", *in_full("box", "chain")])
+def test_a_point_with_more_free_entries_than_rows_has_the_solutions_derivative(kind):
+    rng = np.random.default_rng(1)
+    A, y, readout = rng.normal(size=(3, 7)), 2 * rng.normal(size=3), rng.normal(size=7)
+    terms = {
+        "lasso": [penalties.l1(0.01)],
+        "box": [penalties.l1(0.01), penalties.box(-2.0, 2.0)],
+        "chain": [penalties.l1(0.01) @ operators.difference(7)],
+    }[kind]
+
+    def problem(A):
+        return jadmm.composite(losses.least_squares(A, y), *terms)
+
+    def score(A):
+        return jadmm.solve(problem(A), jadmm.admm(0.01), tol=1e-12, max_iter=50_000).x @ readout
+
+    # Frees one more entry or run, along a direction that A does not see.
+    found = jadmm.solve(problem(A), jadmm.admm(0.01), tol=1e-12, max_iter=50_000)
+    x = np.asarray(found.x)
+    images, basis = x, np.eye(7)
+    if kind == "chain":
+        images, basis = np.r_[1, np.diff(x)], np.tril(np.ones((7, 7)))
+    is_free = (images != 0) & ((abs(images) < 2) | (kind != "box"))
+    assert found.converged
+    assert is_free.sum() == 3
+    is_free[np.argmax(images == 0)] = True
+    x = x + 0.01 * basis[:, is_free] @ scipy.linalg.null_space(A @ basis[:, is_free])[:, 0]
+    signs = np.sign(np.diff(x) if kind == "chain" else x)
+    duals = np.where(signs == 0, found.multiplier[0], 0.01 * signs), *found.multiplier[1:]
+
+    slope = jax.grad(lambda A: at(problem(A), jnp.asarray(x), *duals) @ readout)
+    change, h = rng.normal(size=A.shape), 1e-6
+    expected = (score(A + h * change) - score(A - h * change)) / (2 * h)
+    assert_allclose(np.sum(slope(A) * change), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("outer", [jax.grad, *in_full(jax.jacfwd)])

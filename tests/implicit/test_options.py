@@ -175,3 +175,10 @@ def test_a_denoisers_fixed_point_has_a_derivative(beta):
     expected = np.stack([difference(outputs, point, unit) for unit in np.eye(2)], axis=1)
     assert_allclose(jax.jacrev(outputs)(point), expected, atol=1e-5)
     assert_allclose(jax.jacfwd(outputs)(point), expected, atol=1e-5)
+
+
+def test_the_absolute_loss_is_smoothed_as_l1_is():
+    (fit,) = jadmm.composite(losses.absolute(np.eye(4), np.zeros(4))).splits
+    v, weight = jnp.array([-2.0, -0.1, 0.0, 0.3]), jnp.asarray(0.05)
+    expected = rounded(penalties.l1(0.25), weight).prox(v, 1.0)
+    assert_allclose(rounded(fit.penalty, weight).prox(v, 1.0), expected, atol=1e-14)
