@@ -36,9 +36,14 @@ def starting_state(
     """
     if not isinstance(init, Solution):
         return solver.init(problem, init, key)
-    state = solver.init(problem, Packed(problem.pack(init.x, init.intercept)), key)
-    if same_layout(state.multiplier, init.multiplier):
-        state = solver.with_point(problem, state, state.x, state.z, init.multiplier)
+    # One invalid input in a traced loop must not spoil every solve after it.
+    x, multiplier = jax.tree.map(
+        lambda a: jnp.where(jnp.isfinite(a), a, 0),
+        (problem.pack(init.x, init.intercept), init.multiplier),
+    )
+    state = solver.init(problem, Packed(x), key)
+    if same_layout(state.multiplier, multiplier):
+        state = solver.with_point(problem, state, state.x, state.z, multiplier)
     if not same_layout((state, current), (init.state, init.signature)):
         return state
     is_same = (current == init.signature) | (abs(current - init.signature) < SAME * abs(current))

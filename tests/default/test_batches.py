@@ -102,6 +102,11 @@ def test_a_warm_start_in_a_scan_takes_few_steps():
     assert np.median(steps) < int(cold.iterations)
     assert objectives[-1] == pytest.approx(least(costs[-1]), rel=1e-5)
 
+    costs[5, 0] = np.nan
+    _, (converged, _, after) = jax.lax.scan(step, cold, costs)
+    assert_array_equal(converged, np.arange(20) != 5)
+    assert after[-1] == pytest.approx(least(costs[-1]), rel=1e-5)
+
 
 def test_admm_takes_the_same_steps_in_the_eigenbasis():
     problem = program(3 * G[0])
