@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jadmm
 from jadmm import losses, operators, penalties
+from jadmm.linalg import recurrences
 from jadmm.operators import columns, picking
 from jadmm.utils import prefix
 from jadmm.utils.platforms import accelerator_forms, by_platform
@@ -77,6 +78,13 @@ def test_running_sums_and_maxima():
     values = np.random.default_rng(0).random((9, 2))
     assert_allclose(prefix.running_sum(values), np.cumsum(values, axis=0))
     assert_array_equal(prefix.running_sum(values, jax.numpy.maximum), np.maximum.accumulate(values))
+
+
+def test_the_recurrences_of_coxs_loss():
+    discounts, values = np.random.default_rng(0).uniform([[0], [-1]], 1, (2, 11))
+    assert_array_equal(recurrences.running_max(values), np.maximum.accumulate(values))
+    expected = np.linalg.solve(np.eye(11) - np.diag(discounts[1:], -1), values)
+    assert_allclose(recurrences.discounted_sums(discounts, values), expected)
 
 
 def test_dense_columns_are_gathered_and_summed():
