@@ -16,7 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.optimality.infeasibility import contested
 from jadmm.phases import Phase, Phases, Progress, estimate
+from jadmm.problems import Composite
 from jadmm.problems.base import Certificate, Problem, criteria
 from jadmm.solution import Status
 from jadmm.state import Solver, State
@@ -272,6 +274,8 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, known: Any
     point, exact = answer(problem, solver, run), solver.is_exact(problem)
     level = limits.replace(max_iter=None, stop=None, is_impatient=None)
     found, doubt, is_infeasible = _measure(problem, point, level, known, exact=exact)
+    if _has_own_answer(solver) and isinstance(problem, Composite) and contested(problem):
+        is_infeasible = _or_infeasible(problem, run.state.replace(memory=None), is_infeasible)
     if doubt is not None:
         matters = fetch(doubt.matters) & (fetch(run.status) == RUNNING)
         raised = when_on_lanes(matters, _confirm, (problem, doubt), found)
@@ -284,9 +288,19 @@ def check(problem: Problem, solver: Solver, limits: Limits, run: Run, known: Any
 def answer(problem: Problem, solver: Solver, run: Run) -> State:
     """The point to certify, with nothing of the solver in it, so that all share one certificate."""
     state = run.state
-    if type(solver).answer is not Solver.answer:
+    if _has_own_answer(solver):
         state = _answer(problem, solver, state, run.pause.has_diverged)
     return criteria(problem).strip(problem, state.replace(memory=None))
+
+
+def _has_own_answer(solver: Solver) -> bool:
+    return type(solver).answer is not Solver.answer
+
+
+@Program
+def _or_infeasible(problem: Problem, iterate: State, is_infeasible: Array) -> Array:
+    """The iterate shows a contradiction thousands of steps before its average does."""
+    return is_infeasible | problem.infeasible(iterate)
 
 
 @Program

@@ -62,7 +62,7 @@ def _plain_fit(data: Data, beta: Any, steps: Any) -> Answer:
 
 def _plain_program(data: Data, beta: Any, steps: Any) -> Answer:
     solve = _admm(data["Q"], data["G"], beta, steps)
-    return Answer(solve(data["q"], lambda v: jnp.minimum(v, data["h"]))[0])
+    return Answer(solve(data["q"], lambda v: jnp.minimum(v, data["h"][None]))[0])
 
 
 def _control_rows(data: Data, xp: Any) -> tuple[Any, Callable[[Any], tuple]]:
