@@ -167,7 +167,8 @@ def run(context: Context) -> None:
     names = [name for name in JOBS if name in context.only] or list(JOBS)
     size = context.size * (QUICK_SIZE if context.quick else 1)
     tables: tuple[list, ...] = [], [], []
-    with compat.enable_x64(False):
+    # A GPU's products are otherwise in TensorFloat-32, in which some peers never reach the gap.
+    with compat.enable_x64(False), jax.default_matmul_precision("highest"):
         for name in names:
             if harness.installed([JOBS[name]]):
                 found = _measure(context, name, JOBS[name](context.seed, size))
