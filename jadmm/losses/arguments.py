@@ -27,7 +27,7 @@ from jadmm.utils.checks import (
     require,
 )
 from jadmm.utils.inputs import as_numpy, from_frame, unmasked, unmasked_rows, without_missing
-from jadmm.utils.padding import namespace, on_host
+from jadmm.utils.padding import namespace, is_readable
 from jadmm.utils.pytree import cast
 from jadmm.utils.shapes import shape_of
 
@@ -101,7 +101,7 @@ def _usable(pointwise: Pointwise, X: Any, y: Any, offset: Any, sample_weight: An
     """
     (X, rows), (y, seen) = unmasked_rows("X", X), unmasked("y", y)
     flags: list[Any] = [flag for flag in (rows, seen) if flag is not None]
-    if sample_weight is not None and is_concrete(sample_weight) and on_host(sample_weight):
+    if sample_weight is not None and is_concrete(sample_weight) and is_readable(sample_weight):
         flags.append(as_numpy("sample_weight", sample_weight) != 0)
     for flag in flags:
         if flag.ndim and flag.size and not flag.all():

@@ -24,7 +24,7 @@ def padded_loss(loss: Any, rows: int | None = None) -> Any:
     design, y, weight, offset = loss.design, loss.y, loss.weight, loss.offset
     if rows is None and not is_stored(design):
         return loss
-    weight = weight if weight.ndim else namespace(weight).broadcast_to(weight, y.shape)
+    weight = weight if weight.ndim else namespace(weight, y).broadcast_to(weight, y.shape)
     if (rows := rows or _standard_rows(design)) is None:
         return loss.replace(weight=jax.device_put(weight))
     return loss.replace(

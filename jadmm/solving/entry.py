@@ -77,9 +77,11 @@ def solve(
     >>> print(solution.x, solution.converged)
     [2. 0.] True
     """
-    request = make_request(problem, solver, tol, max_iter, stop, init, key, precision)
-    solution = run.fulfil(request, bool(progress), as_derivative(derivative, request.problem.dtype))
-    return _warn(portable(solution), request) if is_concrete(solution.status) else solution
+    with jax.transfer_guard_device_to_host("allow"):  # Python reads the numbers that it checks.
+        request = make_request(problem, solver, tol, max_iter, stop, init, key, precision)
+        derivative = as_derivative(derivative, request.problem.dtype)
+        solution = run.fulfil(request, bool(progress), derivative)
+        return _warn(portable(solution), request) if is_concrete(solution.status) else solution
 
 
 def trace(

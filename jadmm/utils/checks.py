@@ -11,7 +11,7 @@ from jax import Array
 
 from jadmm.utils import compat
 from jadmm.utils.inputs import as_numpy, refuse_masked
-from jadmm.utils.padding import device_copy, on_host
+from jadmm.utils.padding import device_copy, is_readable
 from jadmm.utils.pytree import Pytree, Requirement, Tree
 from jadmm.utils.sharding import is_distributed, with_automatic_axes
 
@@ -130,7 +130,7 @@ def _holds(condition: Any) -> bool:
     """False only if that is known now. Only the answer leaves a device."""
     if compat.is_tracer(condition):
         return True
-    condition = condition if on_host(condition) else jnp.all(condition)
+    condition = condition if is_readable(condition) else jnp.all(condition)
     return not is_concrete(condition) or bool(np.all(np.asarray(condition)))
 
 
@@ -148,9 +148,8 @@ def meets_requirements(tree: Tree) -> bool:
 def _requirements(node: Pytree) -> list[Requirement]:
     def readable(leaf: Any) -> Any:
         is_number = isinstance(leaf, Array) and leaf.size == 1 and is_concrete(leaf)
-        return (
-            np.asarray(leaf) if is_number or (isinstance(leaf, Array) and on_host(leaf)) else leaf
-        )
+        is_read = is_number or (isinstance(leaf, Array) and is_readable(leaf))
+        return np.asarray(leaf) if is_read else leaf
 
     return jax.tree.map(readable, node).requirements()
 

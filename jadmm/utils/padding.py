@@ -13,6 +13,7 @@ from jadmm.utils import compat
 FREE_ENTRIES = 2**14  # So much padding takes microseconds, whatever its share.
 SHARE = 32  # Otherwise it adds at most one part in this many.
 HOST = "cpu"  # The platform whose arrays NumPy can read in place.
+READABLE = 2**19  # Entries. From another device they take a millisecond, less than a compilation.
 ALIGNMENT = 64  # Bytes. XLA's CPU client uses such a host buffer in place.
 
 
@@ -26,17 +27,17 @@ def rung(length: int, width: int = 1) -> int:
     return -(-length // step) * step
 
 
-def on_host(array: Any) -> bool:
-    """Whether NumPy can read this array in place."""
+def is_readable(array: Any) -> bool:
+    """Whether NumPy can read this array in place, or by a short copy."""
     if not isinstance(array, Array):
         return True
     is_placed = not compat.is_tracer(array) and len(array.devices()) == 1
-    return is_placed and next(iter(array.devices())).platform == HOST
+    return is_placed and (array.size <= READABLE or next(iter(array.devices())).platform == HOST)
 
 
 def namespace(*arrays: Any) -> Any:
-    """NumPy if it can read the arrays in place, since it compiles nothing; else `jax.numpy`."""
-    return np if all(map(on_host, arrays)) else jnp
+    """NumPy if the arrays are readable, since it compiles nothing; else `jax.numpy`."""
+    return np if all(map(is_readable, arrays)) else jnp
 
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -63,14 +64,14 @@ def leading(padded: Array, length: int) -> Array:
     """The first rows."""
     if len(padded) == length:
         return padded
-    return _placed(np.asarray(padded)[:length], padded) if on_host(padded) else padded[:length]
+    return _placed(np.asarray(padded)[:length], padded) if is_readable(padded) else padded[:length]
 
 
 def lengthened(array: Any, length: int, fill: Any = 0) -> Array:
     """The array with more rows: of `fill`, or copies of the last if that is None."""
     if len(array) == length:
         return array
-    if on_host(array):
+    if is_readable(array):
         return _placed(_filled(np.asarray(array), length, array.dtype, fill), array)
     widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
     options: Any = {"mode": "edge"} if fill is None else {"constant_values": fill}

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jadmm.utils.exporting import serializable
-from jadmm.utils.padding import on_host
+from jadmm.utils.padding import is_readable
 
 Tree = Any
 Shape = tuple[int, ...]
@@ -138,7 +138,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 def converted(array: Array, dtype: DTypeLike) -> Array:
     """The array in a strong dtype. NumPy converts it if it can, since JAX would first compile."""
-    if not on_host(array) or array.committed:
+    if not is_readable(array) or array.committed:
         return jnp.asarray(array, dtype)
     with np.errstate(over="ignore"):
         return jax.device_put(np.asarray(array, dtype))

@@ -110,7 +110,7 @@ def test_points_may_be_dates_in_any_form():
         assert_allclose(operators.difference(40, 2, points=points) @ Y, expected)
 
 
-def test_an_array_on_an_accelerator_is_checked_there(monkeypatch):
+def test_a_large_array_on_an_accelerator_is_checked_there(monkeypatch):
     data, sizes, asarray = jax.device_put((X, np.sign(Y) + 1, abs(Y))), [], np.asarray
 
     def watched(value, *args, **options):
@@ -118,6 +118,7 @@ def test_an_array_on_an_accelerator_is_checked_there(monkeypatch):
         return asarray(value, *args, **options)
 
     monkeypatch.setattr(padding, "HOST", "none")
+    monkeypatch.setattr(padding, "READABLE", 1)
     monkeypatch.setattr(np, "asarray", watched)
     loss = losses.logistic(*data[:2], sample_weight=data[2], intercept=True)
     jadmm.composite(loss, penalties.l1(abs(data[0][0])))

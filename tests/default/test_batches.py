@@ -40,7 +40,7 @@ def test_each_lane_has_its_own_answer_zeros_and_steps():
 
 
 def test_a_batch_shares_one_decomposition():
-    text = jax.jit(jax.vmap(unmix)).lower(Y.T).as_text()
+    text = jax.jit(jax.vmap(unmix)).trace(Y.T).lower(lowering_platforms=("cpu",)).as_text()
     shapes = re.findall(r"custom_call @lapack_dsyevd.*? : \(tensor<(\w+)>", text)
     assert set(shapes) == {"8x8xf64"}
 

@@ -41,7 +41,8 @@ def test_the_ladder_is_short_and_wastes_little():
 
 
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
-def test_a_growing_window_compiles_once_and_shows_no_padding(container):
+def test_a_growing_window_compiles_once_and_shows_no_padding(container, monkeypatch):
+    monkeypatch.setattr(padding, "HOST", "none")  # As on an accelerator.
     jadmm.solve(lasso(container(X[:52]), Y[:52]), tol=1e-9)
     for rows in range(53, 58):
         with compilations() as count:

@@ -102,6 +102,7 @@ def test_a_sweep_compiles_once(caplog):
 ON_TWO_DEVICES = """
 import jax, numpy as np, jadmm
 from jax.sharding import PartitionSpec as P
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 loss = jadmm.losses.squared_distance([3.0, 0.5])
 solver = jadmm.admm(beta=1.0)
