@@ -170,7 +170,6 @@ class Structure:
         """Whether `DualNewton` fits the loss's quadratic models."""
         loss = self.problem.loss
         is_matrix = isinstance(loss.design_operator, Matrix) and self.problem.like.ndim == 1
-        is_matrix &= not self.has_parts
         return is_matrix and getattr(loss, "has_diagonal_hessian", True) and self.has_joint_map
 
     @property

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm.operators.gram import Gram
-from jadmm.utils.pytree import Pytree, epsilon
+from jadmm.utils.layout import Layout
+from jadmm.utils.pytree import Pytree, epsilon, static
 
 
 class Factor(Pytree):
@@ -30,6 +32,17 @@ class Diagonal(Factor):
 
     def solve(self, rhs: Array) -> Array:
         return rhs / self.entries
+
+
+class BlockDiagonal(Factor):
+    """A factor for each part of x."""
+
+    factors: tuple[Factor, ...]
+    layout: Layout = static()
+
+    def solve(self, rhs: Array) -> Array:
+        pairs = zip(self.factors, jax.tree.leaves(self.layout.unpack(rhs)), strict=True)
+        return jnp.concatenate([factor.solve(leaf).ravel() for factor, leaf in pairs])
 
 
 def total_diagonal(grams: Sequence[Gram], shift: Array, like: Array) -> Array:

@@ -10,14 +10,15 @@ from jax import Array
 
 from jadmm.linalg import sparse
 from jadmm.linalg.banded import banded
-from jadmm.linalg.base import Diagonal, Factor, padded, total_diagonal
+from jadmm.linalg.base import BlockDiagonal, Diagonal, Factor, padded, total_diagonal
 from jadmm.linalg.dense import dense, woodbury
 from jadmm.linalg.iterative import ConjugateGradients
 from jadmm.linalg.spectral import spectral
 from jadmm.operators.base import Identity, Operator
 from jadmm.operators.dense import Dense, Matrix
 from jadmm.operators.differences import Gradient
-from jadmm.operators.gram import Flat, Gram
+from jadmm.operators.gram import Flat, Gram, summands
+from jadmm.operators.partition import on_leaf
 from jadmm.operators.stacking import common_basis
 from jadmm.utils import loops
 from jadmm.utils.checks import nodes
@@ -169,6 +170,8 @@ def _woodbury(grams: Sequence[Gram], shift: Array, like: Array) -> Factor:
 
 def _preconditioner(grams: Sequence[Gram], shift: Array, like: Array) -> Factor:
     """Keeps the banded or grid terms whole, and the diagonal of the others."""
+    if (factors := _for_each_part(grams, shift, like)) is not None:
+        return factors
     kept = [gram for gram in grams if _structured([gram], like) in ("banded", "diagonal")]
     method = _structured(kept, like)
     if method == "diagonal":
@@ -177,6 +180,21 @@ def _preconditioner(grams: Sequence[Gram], shift: Array, like: Array) -> Factor:
     others = [gram for gram in grams if not any(gram is other for other in kept)]
     diagonal = total_diagonal(others, shift, like)
     return factor(kept, jnp.mean(diagonal) if method == "spectral" else diagonal, like, str(method))
+
+
+def _for_each_part(grams: Sequence[Gram], shift: Array, like: Array) -> Factor | None:
+    """Block Jacobi, if a transform diagonalises a term on some part. It is exact if no term
+    couples the parts."""
+    located = [(*on_leaf(gram.operator), gram) for gram in summands(grams)]
+    inner = [(part, Gram(F, gram.weight)) for part, F, gram in located if part is not None]
+    if not any(_structured([gram], part.leaf(like)) == "spectral" for part, gram in inner):
+        return None
+    diagonal = total_diagonal([gram for part, _, gram in located if part is None], shift, like)
+    layout, factors = inner[0][0].layout, []
+    for index, leaf in enumerate(jax.tree.leaves(layout.unpack(diagonal))):
+        own = [gram for part, gram in inner if part.index == index]
+        factors.append(_preconditioner(own, leaf, leaf))
+    return BlockDiagonal(tuple(factors), layout)
 
 
 def compress(gram: Gram, like: Array) -> Gram:

@@ -15,6 +15,7 @@ from jadmm.losses.pointwise import Labels, Pointwise, Squared
 from jadmm.operators import Operator, as_operator
 from jadmm.operators.base import along_rows
 from jadmm.operators.dense import Dense, Matrix
+from jadmm.operators.joining import joined
 from jadmm.operators.pairs import to_pairs
 from jadmm.utils.checks import (
     as_float,
@@ -27,7 +28,7 @@ from jadmm.utils.checks import (
     require,
 )
 from jadmm.utils.inputs import as_numpy, from_frame, unmasked, unmasked_rows, without_missing
-from jadmm.utils.padding import namespace, is_readable
+from jadmm.utils.padding import is_readable, namespace
 from jadmm.utils.pytree import cast
 from jadmm.utils.shapes import shape_of
 
@@ -56,6 +57,9 @@ def linear_model(
     design, (y, labels) = _design(X, sample_weight), _targets(pointwise, y, sample_weight)
     if y.ndim == 2 and y.shape[1] == 1 and _gives_vectors(design):
         y = y[:, 0]
+    layout = design._parts_layout
+    if layout is not None and y.ndim == 1 and not jnp.iscomplexobj(y):
+        design = joined(design, y.dtype)
     dtype, count = _checked_shapes(design, y, intercept)
     pointwise, design, y = cast((checked(pointwise), design, y), dtype)
 
@@ -79,7 +83,7 @@ def linear_model(
         loss: LinearModel = complex_model(design, y, weight, intercept)
         loss = loss.replace(offset=None if offset is None else to_pairs(offset))
     else:
-        loss = LinearModel(pointwise, design, y, weight, None, (), offset)
+        loss = LinearModel(pointwise, design, y, weight, None, (), offset, layout)
         loss = centered(loss) if intercept else loss
     if (centering := loss.centering) is not None and not isinstance(loss, ComplexModel):
         if origin is not None or level is not None:
@@ -181,7 +185,8 @@ def _checked_shapes(design: Operator, y: Array, intercept: bool) -> tuple[Any, i
             raise ValueError(f"y must have X's {design.shape[0]} rows, got shape {y.shape}")
         return design.dtype, len(y)
     if intercept:
-        raise ValueError("intercept=True needs X to be a matrix")
+        hint = "; on parts, add a column of ones" * (design._parts_layout is not None)
+        raise ValueError(f"intercept=True needs X to be a matrix{hint}")
     if y.size == 0:
         raise ValueError(f"y must have at least one entry, got shape {y.shape}")
     return jnp.finfo(y.dtype).dtype, y.size

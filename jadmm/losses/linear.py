@@ -15,6 +15,7 @@ from jadmm.operators.base import along_rows
 from jadmm.operators.gram import Gram
 from jadmm.penalties.base import Penalty, Term
 from jadmm.utils.checks import at_least, finite
+from jadmm.utils.layout import Layout
 from jadmm.utils.pytree import Pytree, Requirement, Shape, Tree, ratio, static
 
 
@@ -41,6 +42,7 @@ class LinearModel(Loss):
         weight: A scalar or an array shaped as y. It includes the 1/n of a mean.
         shape: The variable's shape.
         offset: Shaped as y. A loss of the residual has it taken out of y already.
+        layout: That of x's parts, if X was written in them.
     """
 
     pointwise: Pointwise
@@ -50,6 +52,7 @@ class LinearModel(Loss):
     centering: Centering | None
     shape: Shape = static()
     offset: Array | None = None
+    layout: Layout | None = static(default=None)
 
     smooth = property(lambda self: self.pointwise.smooth)  # type: ignore[assignment]
     convex = property(lambda self: self.pointwise.convex)  # type: ignore[assignment]

@@ -28,8 +28,8 @@ _ORDER = (L1, L21, Segments, SquaredL2, Box)
 
 
 def is_chain(term: Term) -> bool:
-    """Whether a term is ℓ1 on first differences."""
-    operator = term.operator
+    """Whether a term is ℓ1 on first differences, of x or of a part."""
+    operator = on_leaf(term.operator)[1]
     return type(term.penalty) is L1 and isinstance(operator, Difference) and operator.order == 1
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jadmm.losses.linear import LinearModel
 from jadmm.operators.partition import OnPart
 from jadmm.problems.composite import Composite
 from jadmm.utils.checks import nodes
@@ -27,7 +28,8 @@ class Partitioned(Composite):
 
 def with_parts(problem: Composite) -> Composite:
     """The problem with the layout of its parts, if it has any and its loss does not."""
-    layouts = {node.layout for node in nodes(problem) if isinstance(node, OnPart)}
+    layouts: set[Any] = {n.layout for n in nodes(problem) if isinstance(n, OnPart | LinearModel)}
+    layouts.discard(None)
     if not layouts:
         return problem
     own = jax.eval_shape(problem.unpack, problem.like)[0]

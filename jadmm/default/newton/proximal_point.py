@@ -11,6 +11,7 @@ left to conjugate gradients. β shrinks after each solve. After Li, Sun and Toh,
 solving the subproblems of a level-set method for fused lasso problems".
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jadmm.default import settings
 from jadmm.default.newton.line import line_minimum
 from jadmm.linalg.dense import dense
 from jadmm.linalg.iterative import conjugate_gradients
+from jadmm.operators.partition import on_leaf
 from jadmm.operators.sparse import take
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import Budget, Solver, State
@@ -159,28 +161,29 @@ def _sandwich(
     problem: Composite, point: Array, step: Array, multiplier: tuple, maps: tuple
 ) -> Array:
     """U J Uᵀ times the step, for the Jacobian J of the joint proximal map at `point`."""
-    chain = next((i for i, term in enumerate(problem.terms) if joint_prox.is_chain(term)), None)
-    others = [i for i in range(len(problem.terms)) if i != chain]
+    chains = [i for i, term in enumerate(problem.terms) if joint_prox.is_chain(term)]
+    others = [i for i in range(len(problem.terms)) if i not in chains]
     rest = problem.replace(terms=tuple(problem.terms[i] for i in others))
     # The weights are applied last, so that the lanes of a `vmap` over them share the columns.
     columns, roots = problem.loss.curvature().operator.matrix(point).T, _roots(problem)[None]
-    if chain is not None:
-        columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0)))
-        point = point - step * problem.splits[chain].operator.adjoint(multiplier[chain])
 
-    def derivative(tangent: Array) -> Array:
-        memory = tuple(maps[i] for i in others)
-        return jax.jvp(lambda v: joint_prox.prox(rest, v, step, memory)[0], (point,), (tangent,))[1]
+    def derivative(problem: Composite, point: Array, maps: tuple) -> Callable[[Array], Array]:
+        prox = lambda v: joint_prox.prox(problem, v, step, maps)[0]  # noqa: E731
+        return lambda tangent: jax.jvp(prox, (point,), (tangent,))[1]
 
     if not joint_prox.is_entrywise(rest):
-        return step * jax.vmap(derivative, 1)(roots * columns) @ (roots * columns)
+        images = jax.vmap(derivative(problem, point, maps), 1)(roots * columns)
+        return step * images @ (roots * columns)
 
     # J averages over each run, or is zero on it: so U J Uᵀ adds up one outer product a free run.
-    weight, size = step * derivative(jnp.ones_like(point)), len(point)
-    ends = jnp.ones(size, bool)
-    if chain is not None:
-        jumps = (maps[chain] != 0) | (problem.terms[chain].penalty.w == 0)  # type: ignore[attr-defined]
-        ends = jnp.pad(jumps, (0, size - len(jumps)), constant_values=True)
+    size, ends = len(point), jnp.ones(len(point), bool)
+    for i in chains:
+        part, w = on_leaf(problem.terms[i].operator)[0], problem.terms[i].penalty.w  # type: ignore[attr-defined]
+        start = 0 if part is None else part.span.start
+        ends = ends.at[start : start + len(maps[i])].set((maps[i] != 0) | (w == 0))
+        point = point - step * problem.splits[i].operator.adjoint(multiplier[i])
+    columns = jnp.pad(running_sum(columns), ((1, 0), (0, 0))) if chains else columns
+    weight = step * derivative(rest, point, tuple(maps[i] for i in others))(jnp.ones_like(point))
     index, batch = jnp.arange(size, dtype=jnp.int32), min(size, max(columns.shape[1], 32))
     starts = running_sum(jnp.where(jnp.roll(ends, 1), index, 0), jnp.maximum)
     free = ends & (weight > 0)
@@ -190,7 +193,7 @@ def _sandwich(
         last = jax.lax.dynamic_slice(listed, (k * batch,), (batch,), allow_negative_indices=False)
         is_listed, last = last < size, jnp.minimum(last, size - 1)
         share = jnp.where(is_listed, take(weight, last), 0)
-        if chain is None:
+        if not chains:
             rows = take(columns, last)
         else:
             first = take(starts, last)

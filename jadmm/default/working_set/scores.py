@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm.default.outer import convexify
-from jadmm.default.working_set.terms import Terms, roles, weight
+from jadmm.default.working_set.terms import Terms, edges, spread, weight
 from jadmm.problems import Composite, joint_prox
 from jadmm.state import State
 from jadmm.utils.pytree import positive
@@ -46,11 +47,9 @@ def scores(problem: Composite, terms: Terms, state: State, gradient: Array) -> A
     """For each entry: infinite if it is nonzero, or begins a run, and positive if it should."""
     if terms.jumps is None:
         found = _entry_scores(terms, state.x, gradient, state.units.curvature)
-    else:
-        trial = trial_step(problem, state, gradient, terms.concavity)
-        by_role = dict(zip(roles(problem) or (), trial.duals, strict=True))
-        found = _jump_scores(problem, terms, state.x, trial.x, by_role)
-    return found.at[-1].set(jnp.inf) if problem.loss.has_intercept else found
+        return found.at[-1].set(jnp.inf) if problem.loss.has_intercept else found
+    trial = trial_step(problem, state, gradient, terms.concavity)
+    return _jump_scores(problem, terms, state.x, trial)
 
 
 def ranking(scores: Array) -> Array:
@@ -68,17 +67,17 @@ def _entry_scores(terms: Terms, x: Array, gradient: Array, curvature: Array) -> 
     excess -= weight(terms.sizes)
     if (groups := terms.groups) is not None:
         excess = groups.norms(jnp.maximum(excess, 0)) - groups.w
-        is_in, curvature = groups.norms(x) > 0, terms.metric(curvature)
+        is_in, curvature = is_in | (groups.norms(x) > 0), terms.metric(curvature)
     return jnp.where(is_in, jnp.inf, excess * jax.lax.rsqrt(curvature))
 
 
-def _jump_scores(problem: Composite, terms: Terms, x: Array, moved: Array, duals: dict) -> Array:
+def _jump_scores(problem: Composite, terms: Terms, x: Array, trial: Trial) -> Array:
     """The size of the jump that the step opens; else how near its multiplier is to the bound."""
-    extra = int(problem.loss.has_intercept)
-    nearness = abs(jnp.pad(duals["jumps"], (0, extra))) / positive(weight(terms.jumps))
-    if "sizes" in duals:  # Within a run of zeros a jump counts only if it would leave zero.
-        level = abs(jnp.pad(duals["sizes"], (0, extra))) / positive(weight(terms.sizes))
+    nearness = abs(spread(problem, "jumps", trial.duals)) / positive(weight(terms.jumps))
+    if (duals := spread(problem, "sizes", trial.duals)) is not None:
+        # Within a run of zeros a jump counts only if it would leave zero.
+        level = abs(duals) / positive(weight(terms.sizes))
         nearness *= jnp.where(terms.sizes.w[1:] > 0, jnp.maximum(level[1:], level[:-1]), 1)
-    opened = abs(jnp.diff(moved))
+    opened = abs(jnp.diff(trial.x))
     scores = jnp.where(jnp.diff(x) != 0, jnp.inf, jnp.where(opened > 0, opened, nearness - 1.001))
-    return jnp.append(jnp.full(1, jnp.inf, x.dtype), scores)
+    return jnp.pad(scores, (1, 0)).at[np.array(edges(problem), np.int32)].set(jnp.inf)

@@ -44,7 +44,7 @@ def applies(problem: Composite) -> bool:
     if not is_stored or not problem.loss.smooth or problem.like.ndim > 1 or not found:
         return False
     is_convex = all(term.penalty.convex for term in problem.terms)
-    return found != ["ridge"] and (is_convex or "groups" not in found)
+    return set(found) != {"ridge"} and (is_convex or "groups" not in found)
 
 
 class Homotopy(Pytree):

@@ -1,5 +1,6 @@
 """A problem's terms in one form, entry by entry, so that a subset of the entries has it too."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ from jax import Array
 
 from jadmm.operators.base import Identity
 from jadmm.operators.differences import Difference
+from jadmm.operators.partition import on_leaf
+from jadmm.penalties.base import Term
 from jadmm.penalties.entrywise import L1, Magnitude, SquaredL2, soft
 from jadmm.penalties.groups import Segments
 from jadmm.penalties.nonconvex import Concave
@@ -122,47 +125,93 @@ def weight(penalty: Any) -> Array:
 
 
 def roles(problem: Composite) -> list[str] | None:
-    """The field of `Terms` that each term fills, or None if the terms do not have that form."""
-    found = []
-    for term in problem.terms:
-        penalty, operator = term.penalty, term.operator
-        is_sparse = type(penalty) is L1 or (isinstance(penalty, Concave) and not penalty.has_cusp)
-        if is_sparse and isinstance(operator, Difference) and operator.order == 1:
-            found.append("jumps")
-        elif isinstance(operator, Identity):
-            others = {Segments: "groups", SquaredL2: "ridge", Box: "box"}
-            found.append("sizes" if is_sparse else others.get(type(penalty), ""))
-        else:
-            return None
-    return found if "" not in found and len(set(found)) == len(found) else None
+    """The field of `Terms` that each term fills, or None if the terms do not have that form.
+
+    Terms on different parts of x share a field if their penalties are of one kind.
+    """
+    found = [_role(term) for term in problem.terms]
+    pairs = list(zip(found, problem.terms, strict=True))
+    places = {(role, _span(problem, term)) for role, term in pairs}
+    kinds = {(role, type(term.penalty)) for role, term in pairs}
+    if "" in found or len(places) < len(found) or len(kinds) > len(set(found)):
+        return None
+    others = jax.tree.leaves([term.penalty for role, term in pairs if role != "jumps"])
+    is_uniform = "groups" not in found and not any(map(jnp.ndim, others))
+    return found if is_uniform or "jumps" not in found else None  # A run has one weight.
+
+
+def _role(term: Term) -> str:
+    penalty, (part, operator) = term.penalty, on_leaf(term.operator)
+    is_sparse = type(penalty) is L1 or (isinstance(penalty, Concave) and not penalty.has_cusp)
+    if part is not None and len(part.layout.shapes[part.index]) != 1:
+        return ""
+    if is_sparse and isinstance(operator, Difference) and operator.order == 1:
+        return "jumps"
+    others = {Segments: "groups", SquaredL2: "ridge", Box: "box"}
+    role = "sizes" if is_sparse else others.get(type(penalty), "")
+    return role if isinstance(operator, Identity) else ""
+
+
+def _span(problem: Composite, term: Term) -> tuple[int, int]:
+    """Where the entries that a term sees begin and end."""
+    if (part := on_leaf(term.operator)[0]) is not None:
+        return part.span.start, part.span.stop
+    return 0, problem.like.shape[0] - problem.loss.has_intercept
+
+
+def edges(problem: Composite) -> list[int]:
+    """The entries at which a term or the intercept begins or ends, and so a run must begin."""
+    size, spans = problem.like.size, [_span(problem, term) for term in problem.terms]
+    return sorted({0, size - problem.loss.has_intercept}.union(*spans) - {size})
 
 
 def has_runs(problem: Composite) -> bool:
     return "jumps" in (roles(problem) or ())
 
 
+def spread(problem: Composite, role: str, values: Sequence[Any], fill: Any = 0) -> Any:
+    """Of a value for each term, those of one role, each at its own entries and `fill` elsewhere.
+
+    None if no term has the role.
+    """
+    less, found = role == "jumps", None
+    for term, value in zip(problem.terms, values, strict=True):
+        if _role(term) == role:
+            start, stop = _span(problem, term)
+            value = jnp.broadcast_to(value, (stop - less - start,))
+            if found is None:
+                found = jnp.pad(value, (start, problem.like.size - stop), constant_values=fill)
+            else:
+                found = found.at[start : stop - less].set(value)
+    return found
+
+
 def terms_of(problem: Composite, concavity: Any) -> Terms:
-    """The terms on the whole variable, whose intercept has weights of zero and no bounds."""
-    given: dict[str, Any] = {
-        role: term.penalty for role, term in zip(roles(problem) or (), problem.terms, strict=True)
-    }
-    extra, ones = int(problem.loss.has_intercept), jnp.ones_like(problem.like)
-    size = len(ones) - extra
+    """The terms on the whole variable. Entries that none sees have zero weights and no bounds."""
+    ones, fills = jnp.ones_like(problem.like), {"w": 0, "lo": -jnp.inf, "hi": jnp.inf}
 
-    def spread(values: Array, fill: Any, length: int = size) -> Array:
-        return jnp.pad(jnp.broadcast_to(values, (length,)), (0, extra), constant_values=fill)
+    def merged(role: str) -> Any:
+        own: list[Any] = [term.penalty for term in problem.terms if _role(term) == role]
 
-    def magnitude(penalty: Any, length: int) -> Any:
-        shape = jax.tree.map(lambda leaf: spread(leaf, 3, length), penalty)  # Any valid a or θ.
-        return shape.replace(w=spread(penalty.w, 0, length))
+        def field(path: tuple, _: Any) -> Array:
+            values = [getattr(term.penalty, path[0].name, None) for term in problem.terms]
+            return spread(problem, role, values, fills.get(path[0].name, 3))  # A valid a or θ.
 
-    sizes = magnitude(given["sizes"], size) if "sizes" in given else L1(0 * ones)
-    jumps = magnitude(given["jumps"], size - 1) if "jumps" in given else None
-    ridge = spread(given["ridge"].w, 0) if "ridge" in given else None
-    groups, box = given.get("groups"), given.get("box")
-    if groups is not None:
-        labels, count = groups.labels, len(groups.w)
-        groups = _groups(spread(groups.w[labels], 0), spread(labels, count), count + 1)
-    if box is not None:
-        box = Box(spread(box.lo, -jnp.inf), spread(box.hi, jnp.inf))
-    return Terms(sizes, jumps, groups, ridge, box, ones, concavity)
+        return jax.tree.map_with_path(field, own[0]) if own else None
+
+    sizes, ridge = merged("sizes") or L1(0 * ones), merged("ridge")
+    groups = _merged_groups(problem)
+    return Terms(sizes, merged("jumps"), groups, ridge and ridge.w, merged("box"), ones, concavity)
+
+
+def _merged_groups(problem: Composite) -> Groups | None:
+    """An entry outside them is a group of its own."""
+    weights, firsts = [None] * len(problem.terms), [None] * len(problem.terms)
+    for i, term in enumerate(problem.terms):
+        if isinstance(given := term.penalty, Segments):
+            own = _groups(given.w[given.labels], given.labels, len(given.w))
+            weights[i], firsts[i] = own.w, own.first + _span(problem, term)[0]  # type: ignore[call-overload]
+    if (first := spread(problem, "groups", firsts, -1)) is None:
+        return None
+    first = jnp.where(first < 0, jnp.arange(len(first), dtype=jnp.int32), first)
+    return Groups(spread(problem, "groups", weights), first)
