@@ -85,7 +85,7 @@ class Run(Pytree):
         status: `RUNNING` or a `Status`.
         trigger: A check happens when the solver's estimates fall to this level.
         lowest: The last objective that counted as progress.
-        last: In a lenient run, the iteration and the error of the last check.
+        last: In a lenient run, the iteration and the error of the last check, and the gap's progress.
         earlier: x and the multipliers at the last check, each only if its move since may show that
             there is no solution.
     """
@@ -97,7 +97,7 @@ class Run(Pytree):
     trigger: Array
     progress: Progress
     lowest: Array
-    last: tuple[Array, Array] | None
+    last: tuple[Array, Array, Progress] | None
     earlier: tuple[Tree, Tree] = (None, None)
 
 
@@ -109,7 +109,7 @@ def begin(state: State, limits: Limits, is_valid: Array, checks_first: bool) -> 
     kept = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), kept)
     pause = Pause(zero, jnp.asarray(False), jnp.asarray(False), zero + NEVER, zero + 1)
     trigger = unknown if checks_first else limits.tol
-    last = (zero, 0 * limits.tol) if limits.is_lenient else None
+    last = (zero, 0 * limits.tol, Progress(unknown, zero)) if limits.is_lenient else None
     return Run(state, pause, kept, status, trigger, Progress(unknown, zero), unknown, last)
 
 
@@ -358,7 +358,7 @@ def _judge(
         run.pause,
         jnp.maximum(*estimates),
     )
-    passes = _is_acceptable(found, run, limits) if limits.is_lenient else error <= limits.tol
+    passes, last = _accept(found, run, limits) if limits.is_lenient else (error <= limits.tol, None)
     # An exact zero can leave the loss's domain while the iterates are sound: that is no divergence.
     is_finite = jnp.isfinite(objective) & ~jnp.isnan(error)
     is_lower = objective + 100 * epsilon(objective) * abs(objective) < run.lowest
@@ -392,7 +392,7 @@ def _judge(
         trigger=_next_trigger(guess, error, limits.tol),
         progress=progress,
         lowest=jnp.where(is_lower, objective, run.lowest),
-        last=run.last and (pause.iterations, error),
+        last=last,
         earlier=where(is_running & (status == RUNNING), latest, run.earlier),
     )
 
@@ -411,14 +411,22 @@ def _track(run: Run, limits: Limits, error: Array, is_lower: Array) -> tuple[Pro
     return progress, progress.is_slow(steps, wait) & (limits.tol > 0)
 
 
-def _is_acceptable(found: Certificate, run: Run, limits: Limits) -> Array:
-    """Whether the gap is small, and `tol` is met or would take as many steps again to meet."""
+def _accept(found: Certificate, run: Run, limits: Limits) -> tuple[Array, Any]:
+    """Whether the gap is small, and `tol` is met or would take as many steps again to meet.
+
+    Rounding holds a float32 gap up, so one that has ceased to fall need only be under `tol`.
+    Also returns the run's next `last`.
+    """
     assert found.gap is not None and run.last is not None
     taken, rate = run.pause.iterations, jnp.log(run.last[1] / found.error)
     needed = (taken - run.last[0]).astype(rate.dtype) * jnp.log(found.error / limits.tol)
     is_soon = (needed < taken.astype(rate.dtype) * rate) & (taken < limits.max_iter)
-    is_near = (found.error <= ACCEPTABLE_RESIDUAL) & (found.gap <= ACCEPTABLE_GAP)
-    return is_near & ((found.error <= limits.tol) | ~is_soon)
+    is_small, progress = found.gap <= ACCEPTABLE_GAP, run.last[2]
+    if found.gap.dtype == jnp.float32:
+        progress = progress.update(found.gap, taken, 0.8, False)
+        is_small |= (found.gap <= limits.tol) & progress.is_slow(taken, progress.at)
+    passes = is_small & (found.error <= ACCEPTABLE_RESIDUAL)
+    return passes & ((found.error <= limits.tol) | ~is_soon), (taken, found.error, progress)
 
 
 def _next_trigger(guess: Array, error: Array, tol: Array) -> Array:

@@ -122,6 +122,16 @@ def test_exact_recovery_through_the_partial_svd(dtype):
     np.testing.assert_array_equal(abs(S) > 0.1, spikes != 0)
 
 
+@full
+def test_a_float32_gap_that_rounding_holds_up_still_converges():
+    rng = np.random.default_rng(0)
+    clean = rng.standard_normal((100, 3)) @ rng.standard_normal((3, 100))
+    found = jax.jit(solve)(models.robust_pca(clean.astype(np.float32)))
+    assert found.converged and found.iterations < 500
+    L = np.asarray(found.x[0], float)
+    np.testing.assert_allclose(nuclear(L) + abs(clean - L).sum() / 10, nuclear(clean), 1e-4)
+
+
 def test_scad_on_singular_values_has_no_bias():
     M = 10 * low_rank()
     rank = jadmm.block(penalties.spectral(penalties.scad(5.0)), operators.identity())
