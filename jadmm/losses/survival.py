@@ -201,7 +201,7 @@ def cox(
         )
     risk = _risk_sets(time, as_float("weight", unit))
     fields = loss.pointwise, design, loss.y, as_float("weight", weight / unit), None, loss.shape
-    return Cox(*fields, loss.offset, checked(risk))
+    return Cox(*fields, loss.offset, loss.layout, checked(risk))
 
 
 def _risk_sets(time: Any, unit: Array) -> RiskSets:

@@ -97,7 +97,8 @@ def test_only_a_stored_matrix_for_every_part_is_joined():
         (2 * C @ c + A @ a - B @ b, Dense, np.c_[A, -B, 2 * C]),
         (S @ a + B @ b - T @ c, Sparse, np.c_[S.toarray(), B, -T.toarray()]),
     ]:
-        assert type(found := joined(design, float)) is kind
+        found = joined(design, float)
+        assert type(found) is kind
         assert_allclose(found @ x, matrix @ x)
     for design in (A @ a + B @ b, A @ a + B @ b + C @ c + A @ a, A @ a + B @ b + T @ c):
         assert joined(design, float) is design
