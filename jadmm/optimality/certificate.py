@@ -169,7 +169,14 @@ def measure(
     is_open &= jnp.logical_not(is_harmless(problem, residual, tol * values.magnitude))
     point = residual, [pair.z for pair in pairs], [pair.dual for pair in pairs]
     sizes = values.magnitude, values.penalty, jnp.asarray(tol, x.dtype)
-    return found, Doubt(passed & is_open, is_excused, units, *point, *sizes)
+    is_strict = jnp.asarray(True) if _has_several_fits(problem) else is_excused
+    return found, Doubt(passed & is_open, is_strict, units, *point, *sizes)
+
+
+def _has_several_fits(problem: Composite) -> bool:
+    """Their opposed forces excuse a large residual, whose gap is of first order between kinks."""
+    count = sum(is_misfit(s.penalty) and not s.penalty.constraint for s in problem.splits)
+    return count + (problem.loss.smooth and not isinstance(problem.loss, NoLoss)) > 1
 
 
 def _unless(flag: Any, value: Array) -> Array:

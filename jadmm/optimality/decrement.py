@@ -118,7 +118,7 @@ class Doubt(Pytree):
 
     Attributes:
         matters: Whether the point passed, and may still hide a gap.
-        is_strict: Whether it passed only because its rounding was excused.
+        is_strict: Whether it passed only because its rounding was excused, or has several fits.
         objective: The size that a gap is compared with, and `penalty` the terms' part of it.
     """
 

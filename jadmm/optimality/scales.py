@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm.losses.linear import LinearModel
+from jadmm.losses.several import NoLoss
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
+from jadmm.operators.dense import Matrix
 from jadmm.penalties.base import Term
 from jadmm.problems import Composite
+from jadmm.utils.checks import nodes
 from jadmm.utils.pytree import Pytree, epsilon, ratio, sums
 from jadmm.utils.spectrum import probe
 
@@ -76,7 +79,8 @@ def geometric_mean(values: Array) -> Array:
 def units(problem: Composite, x0: Array | None = None) -> Units:
     """The problem's units; `x0` sets the floor only if the default start is stationary."""
     _, gradient, diagonal = start_values(problem.loss)
-    curvature = _positive(abs(diagonal))
+    is_absent = isinstance(problem.loss, NoLoss)
+    curvature = _positive(_column_scales(problem, gradient) if is_absent else abs(diagonal))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
     size = found.size(gradient)
     if any(t.penalty.constraint or t.penalty.least_at() is not None for t in problem.terms):
@@ -85,6 +89,16 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
         size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
     size = jnp.where((size == 0) & jnp.any(gradient != 0), jnp.nan, size)  # It has underflowed.
     return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
+
+
+def _column_scales(problem: Composite, like: Array) -> Array:
+    """With no loss, the matrices that are penalised give each entry of x its scale, as X would."""
+    found = jnp.zeros_like(like)
+    for term in problem.terms:
+        if not term.penalty.constraint and any(isinstance(n, Matrix) for n in nodes(term.operator)):
+            squares = term.operator.gram_diagonal(jnp.ones((), like.dtype), like)
+            found += ratio(squares, jnp.mean(squares))
+    return found
 
 
 def _with_constraints(

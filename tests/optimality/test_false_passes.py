@@ -1,5 +1,6 @@
 """Points that look optimal and are not, and optimal ones that do not look it."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import scipy.optimize
 
 import jadmm
 from jadmm import losses, penalties
+from tests import oracles
 from tests.marks import full, in_full
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -181,3 +183,37 @@ def test_positive_counts_have_positive_means(solve, counts):
     found = solve(problem)
     assert found.converged or counts[0] < 1
     assert not found.converged or found.objective == pytest.approx(problem.objective(found.x))
+
+
+@full
+def test_with_no_loss_a_small_column_still_counts():
+    def fit(X, y):
+        misfit = penalties.shifted(penalties.squared_l2(1.0), y) @ X
+        return jadmm.solve(jadmm.composite(None, misfit))
+
+    rng, solve = np.random.default_rng(0), jax.jit(fit)
+    for _ in range(100):
+        scales = 10 ** rng.uniform(-3, 3, 10)
+        X = np.float32((rng.normal(size=(40, 10)) + 10) * scales)
+        y = np.float32(X @ (rng.normal(size=10) / scales) + rng.normal(size=40))
+        least, found = np.linalg.lstsq(X / scales, y.astype(float))[1][0], solve(X, y)
+        assert found.converged
+        assert np.sum((X @ np.asarray(found.x, float) - y) ** 2) < 1.001 * least
+
+
+@full
+def test_two_fits_that_pull_hard_against_each_other_hide_no_gap():
+    def fit(X, labels, A, b):
+        hinge = losses.hinge(X, labels, reduction="sum")
+        return jadmm.solve(jadmm.composite(hinge, losses.least_squares(A, b, reduction="sum")))
+
+    rng, solve, x, count = np.random.default_rng(0), jax.jit(fit), cp.Variable(10), 0
+    for _ in range(100):
+        mean = 10 ** rng.uniform(0, 3)
+        X, A = (np.float32(rng.normal(size=(rows, 10)) + mean) for rows in (40, 6))
+        labels, b = np.float32(rng.choice([-1, 1], 40)), np.float32(A @ rng.normal(size=10))
+        if (found := solve(X, labels, A, b)).converged:
+            cost = cp.sum(cp.pos(1 - cp.multiply(labels, X @ x))) + cp.sum_squares(A @ x - b) / 2
+            assert float(found.objective) < 1.003 * oracles.clarabel(cost, tol=1e-7)
+            count += 1
+    assert count > 20
