@@ -99,6 +99,20 @@ ROUTES: dict[str, Build] = {
     "projected_blocks": _pursuit,
     "low_rank": lambda noise: models.robust_pca(noise(100, 3) @ noise(3, 100)),
 }
+# Large enough to fill an accelerator.
+LARGE: dict[str, Build] = {
+    "large_picture": lambda noise: _denoising(
+        np.kron(noise(16, 16), np.ones((128, 128), "f")) + noise(2048, 2048) / 2,
+        penalties.l21(0.5) @ operators.gradient((2048, 2048)),
+    ),
+    "large_signal": lambda noise: _denoising(
+        np.repeat(noise(1000), 10**4) + noise(10**7), l1(5.0) @ operators.difference(10**7)
+    ),
+    "large_logistic": lambda noise: composite(_fit(noise, 10**4, 10**4, losses.logistic), l1(0.01)),
+    "large_low_rank": lambda noise: models.robust_pca(
+        noise(2000, 20) @ noise(20, 2000) + noise(2000, 2000) * (noise(2000, 2000) > 1.6) * 20
+    ),
+}
 _COMPOSITE = "admm", "ladmm", "ada_ladmm", "la_admm", "gist", "inexact_admm"
 _STOCHASTIC = "sadmm", "la_sadmm", "sag_admm", "saga_admm", "svrg_admm", "asvrg_admm"
 ALGORITHMS: dict[str, Build] = {
@@ -110,5 +124,6 @@ ALGORITHMS: dict[str, Build] = {
 def posed(name: str, dtype: Any) -> tuple[jadmm.Problem, jadmm.Solver | None]:
     """The problem of a route or an algorithm, on the default device, and the solver to name."""
     rng = np.random.default_rng(0)
-    problem = (ROUTES | ALGORITHMS)[name](lambda *shape: rng.normal(size=shape).astype(dtype))
+    build = (ROUTES | LARGE | ALGORITHMS)[name]
+    problem = build(lambda *shape: rng.normal(size=shape).astype(dtype))
     return problem, getattr(jadmm, name)() if name in ALGORITHMS else None

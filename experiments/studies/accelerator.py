@@ -20,7 +20,7 @@ from experiments.context import Context
 from jadmm.utils import compat
 from jadmm.utils.platforms import accelerator_forms
 
-PARTS = (*routes.ROUTES, *routes.ALGORITHMS, *JOBS)
+PARTS = (*routes.ROUTES, *routes.ALGORITHMS, *JOBS, *routes.LARGE)
 HEADER = (
     "problem",
     "status",
