@@ -85,7 +85,7 @@ class Run(Pytree):
         status: `RUNNING` or a `Status`.
         trigger: A check happens when the solver's estimates fall to this level.
         lowest: The last objective that counted as progress.
-        last: In a lenient run, the iteration and the error of the last check, and the gap's progress.
+        last: In a lenient run, the last check's iteration and error, and the gap's progress.
         earlier: x and the multipliers at the last check, each only if its move since may show that
             there is no solution.
     """
