@@ -17,10 +17,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # The problems are tiny, so compiling takes nearly all of the time: ask XLA for less effort.
+# Only on a CPU, since at this level a GPU's code has given a wrong Cholesky factor.
 flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", flags)
+if os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu":
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 # The workers inherit one persistent cache, which lasts for this run unless the caller names one.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

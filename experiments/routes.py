@@ -105,10 +105,6 @@ LARGE: dict[str, Build] = {
         np.kron(noise(16, 16), np.ones((128, 128), "f")) + noise(2048, 2048) / 2,
         penalties.l21(0.5) @ operators.gradient((2048, 2048)),
     ),
-    "large_signal": lambda noise: _denoising(
-        np.repeat(noise(1000), 10**4) + noise(10**7), l1(5.0) @ operators.difference(10**7)
-    ),
-    "large_logistic": lambda noise: composite(_fit(noise, 10**4, 10**4, losses.logistic), l1(0.01)),
     "large_low_rank": lambda noise: models.robust_pca(
         noise(2000, 20) @ noise(20, 2000) + noise(2000, 2000) * (noise(2000, 2000) > 1.6) * 20
     ),

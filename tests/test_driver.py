@@ -16,6 +16,7 @@ from jadmm import ConvergenceWarning, Status, losses, operators, penalties
 from jadmm.problems.base import Certificate
 from jadmm.utils import compat
 from tests import oracles
+from tests.marks import full
 
 X, Y = oracles.base()
 
@@ -95,6 +96,7 @@ def test_an_unreachable_tolerance_stalls_at_the_best_point():
     np.testing.assert_allclose(solution.x, jadmm.solve(lasso()).x, atol=1e-5)
 
 
+@full
 @pytest.mark.parametrize(
     "solver", [None, jadmm.admm(), jadmm.ladmm()], ids=["default", "admm", "ladmm"]
 )
@@ -217,6 +219,7 @@ def test_the_data_is_neither_changed_nor_aliased_nor_compiled_in():
     assert not any("constant" in line and "40x10" in line for line in program.splitlines())
 
 
+@full
 def test_a_flat_loss_does_not_hide_a_broken_constraint():
     rng = np.random.default_rng(0)
     A, c, x = rng.standard_normal((20, 12)), rng.standard_normal(12), cp.Variable(12)
@@ -229,6 +232,7 @@ def test_a_flat_loss_does_not_hide_a_broken_constraint():
         assert float(solution.objective) == pytest.approx(least, rel=1e-5)
 
 
+@full
 def test_an_offset_does_not_loosen_the_test_in_float32():
     y = np.repeat([0.0, 1, 0, 2], 25) + 0.1 * np.sin(np.arange(100) ** 2)
 
@@ -275,6 +279,7 @@ class Halving(jadmm.Solver):
         return state.replace(x=(state.x + problem.y) / 2, count=state.count + 1)
 
 
+@full
 def test_a_problem_of_ones_own_is_judged_by_its_own_certificate():
     found = jadmm.solve(Nearest(jnp.array([1.0, 2.0])), Halving())
     assert found.converged

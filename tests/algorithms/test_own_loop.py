@@ -222,6 +222,7 @@ def test_a_flat_schedule_has_second_derivatives():
     assert_matches_differences(slope, np.ones(5))
 
 
+@full
 def test_the_fused_map_in_both_modes():
     def total(numbers):
         chain = penalties.l1(numbers[0]) @ operators.difference(10)

@@ -43,6 +43,7 @@ def test_a_row_of_weight_zero_may_miss_values(make, form):
         make(data[0], y, sample_weight=np.ones(40))
 
 
+@full
 def test_a_traced_gap_is_invalid_only_where_it_counts():
     @jax.jit
     def fit(X, weight):

@@ -43,6 +43,7 @@ def test_every_container_gives_one_problem(name, container):
     chex.assert_trees_all_equal(build(name, container(M)), build(name), strict=True)
 
 
+@full
 @containers
 def test_every_container_gives_one_graph(container):
     data = np.column_stack([X, X[:, 0]])  # With a constant and a duplicated column.

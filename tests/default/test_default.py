@@ -48,6 +48,7 @@ def test_fused_regression(n, p):
         assert_matches_clarabel(*blocky(seed, n, p, smoothing=seed), weight, 2 * weight)
 
 
+@full
 def test_unscaled_real_data_with_an_intercept():
     assert_matches_clarabel(*load_diabetes(return_X_y=True, scaled=False), 1.0, 1.0, intercept=True)
 
@@ -58,6 +59,7 @@ def test_a_large_problem_easy_or_hard():
     assert_matches_clarabel(*blocky(0, 330, 340, smoothing=1.0), 3e-5, 3e-5, reduction="sum")
 
 
+@full
 def test_float32_products_leave_no_trace_in_the_answer():
     X, y = blocky(0, 400, 700)
     exact = jadmm.solve(fused(X, y, 0.3, 0.3, reduction="sum"), jadmm.gist(), tol=1e-11)
@@ -97,6 +99,7 @@ def test_total_variation_of_a_picture(weight):
     )
 
 
+@full
 def test_overlapping_groups_with_many_features():
     X, y = blocky(0, 30, 400)
     groups = [np.arange(start, start + 20) for start in range(0, 381, 10)]
@@ -348,6 +351,7 @@ def test_l0_counts_no_rounding_noise():
     assert penalties.spectral(penalties.l0(1.0)).value(np.outer(t, y)) == 1
 
 
+@full
 def test_zeros_stay_exact_on_the_simplex_and_in_overlapping_groups():
     X, y = oracles.base()
     chain = penalties.l1(0.03) @ operators.difference(10)

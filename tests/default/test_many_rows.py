@@ -72,6 +72,7 @@ def graph_guided(penalty):
     return jadmm.composite(losses.logistic(X, Y > 0), penalty, penalty @ edges)
 
 
+@full
 def test_a_lagged_hessian_reaches_a_kkt_point():
     found = jadmm.solve(graph_guided(penalties.l1(0.003)), tol=1e-8)
     assert found.iterations < 50

@@ -14,6 +14,7 @@ from jadmm import losses, penalties
 from tests.marks import full, in_full
 
 
+@full
 def test_a_degenerate_linear_program_in_any_units():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(8, 20))

@@ -39,6 +39,7 @@ def test_nor_is_one_of_the_other_families(name):
     assert robustness.convex(family, 32_000)[0][1:5] == [16, 16, 0, 0]
 
 
+@full
 @pytest.mark.parametrize("terms", [(), (penalties.l1(0.0),)], ids=["no term", "zero weight"])
 def test_a_flat_direction_that_no_penalty_sees_hides_no_gap(terms):
     rng = np.random.default_rng(0)
@@ -81,6 +82,7 @@ def test_second_differences_on_nearly_equal_columns_in_float32():
             assert case.value(eager) <= 1.01 * optimum
 
 
+@full
 def test_a_very_weak_penalty_on_a_wide_design_is_certified_in_float32():
     seeds = range(576_001, 580_000, len(random_problems.STRUCTURES))
     cases = [case for case in map(random_problems.instance, seeds) if "weight 1e-5" in case.note]
@@ -90,6 +92,7 @@ def test_a_very_weak_penalty_on_a_wide_design_is_certified_in_float32():
     assert statuses.count("CONVERGED") >= 0.7 * len(cases)
 
 
+@full
 @pytest.mark.parametrize("distance", [1e-4, 3e-5, 3e-6])
 def test_an_optimum_far_along_a_weak_direction_is_not_missed_in_float32(distance):
     rng = np.random.default_rng(3)

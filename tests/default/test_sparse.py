@@ -165,6 +165,7 @@ def test_a_squared_hinge_on_classes_that_all_but_separate(intercept):
     assert np.count_nonzero(found.x) <= 100
 
 
+@full
 def test_terms_on_the_leaves_of_a_model_keep_their_zeros_ties_and_bounds():
     X, y = oracles.base(p=12)
     start = {"w": np.zeros(8), "v": np.zeros(4)}

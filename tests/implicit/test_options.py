@@ -41,6 +41,7 @@ def central_slope(costs, weight):
     return -basis @ np.linalg.solve(hessian, basis.T @ TARGET)
 
 
+@full
 @pytest.mark.parametrize(
     ("form", "dtype"),
     [

@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso
 import jadmm
 from jadmm import losses, operators, penalties
 from tests import oracles
+from tests.marks import full
 
 X, Y = oracles.base()
 
@@ -28,6 +29,7 @@ def test_a_term_on_a_leaf_gives_exact_zeros():
     assert_array_equal(found["w"] == 0, expected == 0)
 
 
+@full
 def test_the_defaults_trace_says_to_name_a_solver_for_reverse_mode_alone():
     def total(y):
         return jadmm.trace(lasso(y), None, 6).x.sum()
@@ -39,6 +41,7 @@ def test_the_defaults_trace_says_to_name_a_solver_for_reverse_mode_alone():
     assert_allclose(slope, expected, rtol=1e-4)
 
 
+@full
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

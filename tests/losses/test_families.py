@@ -73,6 +73,7 @@ def test_working_sets_and_a_stochastic_solver_see_the_offset():
     assert_allclose(sampled.objective, jadmm.solve(small).objective, rtol=1e-4)
 
 
+@full
 def test_softmax_with_a_ridge_is_scikit_learns():
     loss = losses.multinomial(X, LABELS, intercept=True, sample_weight=WEIGHT, reduction="sum")
     found = jadmm.solve(composite(loss, penalties.squared_l2(0.5)), tol=1e-9)

@@ -122,6 +122,7 @@ def test_every_format_gives_the_same_problem():
         assert solve(sparse_completion(form, 0.5)).objective == pytest.approx(best)
 
 
+@full
 def test_a_fit_of_too_low_a_rank_is_not_converged():
     Y = ratings()
     free = solve(sparse_completion(Y, 1.0))
@@ -173,6 +174,7 @@ def test_derivatives_match_differences(offsets):
         np.testing.assert_allclose(found.T, np.divide(changes, 2e-5), rtol=1e-4, atol=1e-6)
 
 
+@full
 def test_the_rank_grows_along_a_path():
     Y, weights = ratings(shape=(90, 70), count=4000, rank=3, noise=1), [200.0, 15.0, 4.0]
     found = jadmm.path(lambda mu: sparse_completion(Y, mu), weights)

@@ -23,6 +23,7 @@ def nuclear(matrix):
     return np.linalg.norm(matrix, "nuc")
 
 
+@full
 @pytest.mark.parametrize(("scale", "weight"), [(1, 0.3), (1e-6, 3e5), (1e6, 3e-7), (1, 300)])
 def test_latent_lrr(scale, weight):
     X = low_rank()
@@ -42,6 +43,7 @@ def test_low_rank_representation():
     assert solve(models.low_rank_representation(X, 0.4)).objective == pytest.approx(best, rel=1e-5)
 
 
+@full
 def test_robust_regression():
     X, W = low_rank(14, 4, 4, seed=1), cp.Variable((4, 3))
     Y = X @ low_rank(4, 3, 1) + 5 * (np.random.default_rng(0).random((14, 3)) < 0.1)

@@ -18,6 +18,7 @@ def tracks(rows=6, points=14, seed=0):
     return np.hstack(planes) + 1e-3 * rng.standard_normal((rows, points))
 
 
+@full
 def test_nearly_clean_data_takes_few_steps_in_the_row_space():
     X, Z = tracks(), cp.Variable((14, 14))
     best = clarabel(cp.normNuc(Z) + 4 * cp.sum(cp.norm(X - X @ Z, axis=0)), tol=1e-8)
@@ -70,6 +71,7 @@ def test_float32_under_jit_and_vmap():
     assert found.objective[0] == pytest.approx(best, rel=1e-3)
 
 
+@full
 def test_latent_lrr_of_uncentred_data_is_stable_in_float32():
     X = 300 + 50 * tracks(20, 60) + np.random.default_rng(1).standard_normal((20, 60)) / 10
     found = jax.jit(lambda X: solve(models.latent_lrr(X, 2.4), max_iter=200))(np.float32(X))

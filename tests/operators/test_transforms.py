@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jadmm
 from jadmm import composite, losses, operators, penalties
+from tests.marks import full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -29,6 +30,7 @@ def test_wavelets_are_those_of_pywavelets(shape, name, levels):
     assert_allclose(W.T @ expected, x, atol=1e-10)
 
 
+@full
 def test_the_fft_is_unitary_and_composes():
     x, keep = RNG.normal(size=(4, 6, 2)), RNG.random((4, 6)) < 0.5
     F = 2 * operators.mask(keep) @ operators.fft((4, 6))
@@ -60,6 +62,7 @@ def test_an_adjoint_serves_where_jax_cannot_transpose():
     assert_solves(composite(losses.least_squares(F, Y), penalties.l1(0.1)), total, x)
 
 
+@full
 def test_a_scipy_operator_solves_sweeps_and_differentiates():
     def fit(design, w):
         return jadmm.solve(composite(losses.least_squares(design, Y), penalties.l1(w)), tol=1e-9).x

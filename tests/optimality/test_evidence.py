@@ -154,6 +154,7 @@ def test_a_large_sparse_program(status):
     np.testing.assert_allclose(relaxed.x, 500 - 0.1 * np.arange(size), rtol=1e-5)
 
 
+@full
 def test_the_graphical_lasso_of_an_indefinite_matrix_is_unbounded():
     S = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
     with pytest.warns(jadmm.ConvergenceWarning, match="UNBOUNDED.*along solution.x"):

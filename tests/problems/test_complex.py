@@ -77,6 +77,7 @@ def test_denoising_in_the_fourier_basis_takes_one_step(y):
     assert (found.iterations, found.x.dtype) == (1, y.dtype)
 
 
+@full
 def test_the_maps_use_the_modulus():
     v = noise(4, 3)
     left, values, right = np.linalg.svd(v, full_matrices=False)

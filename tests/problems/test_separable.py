@@ -191,6 +191,7 @@ def test_a_huge_beta_is_not_convergence_and_the_papers_rule_stops():
         assert not solve(problem, wrappers.geometric(jadmm.ladmpsap(1e8), 1.0), stop=stop).converged
 
 
+@full
 def test_mixed_blocks_with_several_constraints():
     rng = np.random.default_rng(2)
     A, B, C, D = (rng.standard_normal(shape) for shape in [(5, 4), (5, 4), (5, 7), (2, 4)])

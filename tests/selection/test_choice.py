@@ -97,6 +97,7 @@ def test_a_wide_design_is_not_interpolated(penalty, criterion):
     assert result.solution.x[:3].all() and np.count_nonzero(result.solution.x) < 12
 
 
+@full
 def test_a_signal_is_segmented_refitted_and_drawn():
     truth = np.repeat([0.0, 3.0, -1.0], 20)
     y = truth + 0.2 * np.random.default_rng(0).normal(size=60)
@@ -141,6 +142,7 @@ def test_two_weights_make_a_table():
     plt.close("all")
 
 
+@full
 def test_the_extended_bic_of_a_graph():
     S, grid, expected = np.cov(X[:, :4].T), [0.6, 0.3, 0.2, 0.05], []
     for weight in grid:

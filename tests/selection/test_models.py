@@ -82,6 +82,7 @@ def test_the_low_rank_models_start_where_their_block_vanishes(model):
     assert zeroing_weight(build) == pytest.approx(least, rel=0.01)
 
 
+@full
 @pytest.mark.parametrize("kind", COMPLETIONS)
 def test_held_out_cells_are_scored_as_soft_impute_predicts_them(kind):
     labels, grid = np.random.default_rng(1).integers(2, size=M.shape), [6.0, 2.0]

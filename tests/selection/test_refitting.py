@@ -53,6 +53,7 @@ def test_it_is_least_squares_on_the_zeros_and_ties(name):
     np.testing.assert_allclose([found.intercept, found.objective], [ols.params[0], ols.ssr / 80])
 
 
+@full
 def test_segments_take_their_means_under_jit_vmap_and_grad_in_float32():
     def fits(y, weight):
         term = penalties.l1(weight) @ operators.difference(60)

@@ -65,6 +65,7 @@ def test_zeroing_weight_of_a_fused_model_is_least():
     assert above < 1e-6 < 1e-4 < below
 
 
+@full
 def test_zeroing_weight_of_trend_filtering():
     D = oracles.difference_matrix(10, 2).toarray()
     loss, bends = losses.squared_distance(Y[:10]), operators.difference(10, 2)

@@ -88,6 +88,7 @@ def test_paths_and_folds_take_the_programs_of_a_single_solve():
     assert not added & {"_begin", "_take_steps", "_measure", "_judge"}
 
 
+@full
 def test_old_programs_are_freed_and_the_users_are_not(monkeypatch):
     monkeypatch.setattr(programs, "_ENTRIES", type(programs._ENTRIES)())
     monkeypatch.setattr(programs, "LIMIT", 3)

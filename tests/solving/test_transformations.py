@@ -117,6 +117,7 @@ assert not {"sklearn", "matplotlib", "tqdm"} & set(sys.modules)
 """
 
 
+@full
 def test_pmap_and_shard_map_with_no_extra_imported():
     command = [sys.executable, "-W", "error", "-c", ON_TWO_DEVICES]
     subprocess.run(command, check=True, timeout=600, cwd=Path(__file__).parents[2])

@@ -69,6 +69,7 @@ def test_two_rules_for_beta_are_refused(outer):
         RULES[outer](admm)
 
 
+@full
 def test_beta_follows_an_optax_schedule():
     problem, best = graph_problem("least_squares")
     schedule = optax.exponential_decay(0.01, 10, 2.0, end_value=0.5)
@@ -79,6 +80,7 @@ def test_beta_follows_an_optax_schedule():
     assert_allclose(run.objective, best, rtol=1e-6)
 
 
+@full
 def test_balancing_leaves_beta_alone_once_the_residuals_are_noise():
     r = penalties.scad(0.1)
     problem = jadmm.composite(losses.least_squares(X, Y), r, r @ operators.difference(10))
