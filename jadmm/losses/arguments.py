@@ -185,8 +185,10 @@ def _checked_shapes(design: Operator, y: Array, intercept: bool) -> tuple[Any, i
             raise ValueError(f"y must have X's {design.shape[0]} rows, got shape {y.shape}")
         return design.dtype, len(y)
     if intercept:
-        hint = "; on parts, add a column of ones" * (design._parts_layout is not None)
-        raise ValueError(f"intercept=True needs X to be a matrix{hint}")
+        raise ValueError(
+            "intercept=True needs X to be a matrix, or a sum with one matrix for each part of x "
+            "(with none traced, if any is sparse); or add a column of ones"
+        )
     if y.size == 0:
         raise ValueError(f"y must have at least one entry, got shape {y.shape}")
     return jnp.finfo(y.dtype).dtype, y.size

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm.losses.linear import LinearModel
-from jadmm.losses.several import NoLoss
+from jadmm.losses.linear import LinearModel, SampleLosses
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Matrix
@@ -79,8 +78,7 @@ def geometric_mean(values: Array) -> Array:
 def units(problem: Composite, x0: Array | None = None) -> Units:
     """The problem's units; `x0` sets the floor only if the default start is stationary."""
     _, gradient, diagonal = start_values(problem.loss)
-    is_absent = isinstance(problem.loss, NoLoss)
-    curvature = _positive(_column_scales(problem, gradient) if is_absent else abs(diagonal))
+    curvature = _positive(_filled_in(*jax.lax.stop_gradient((problem, abs(diagonal)))))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
     size = found.size(gradient)
     if any(t.penalty.constraint or t.penalty.least_at() is not None for t in problem.terms):
@@ -91,14 +89,38 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
     return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
 
 
-def _column_scales(problem: Composite, like: Array) -> Array:
-    """With no loss, the matrices that are penalised give each entry of x its scale, as X would."""
-    found = jnp.zeros_like(like)
-    for term in problem.terms:
-        if not term.penalty.constraint and any(isinstance(n, Matrix) for n in nodes(term.operator)):
-            squares = term.operator.gram_diagonal(jnp.ones((), like.dtype), like)
-            found += ratio(squares, jnp.mean(squares))
-    return found
+def _filled_in(problem: Composite, diagonal: Array) -> Array:
+    """Gives an entry that the loss does not see the scale of the columns that do.
+
+    Another fit has a curvature of its own. Any other matrix scales its columns as the known ones.
+    """
+    ones, x = jnp.ones((), diagonal.dtype), problem.loss.start()
+    terms = problem.splits[: len(problem.terms)]
+    stored = [t for t in terms if any(isinstance(n, Matrix) for n in nodes(t.operator))]
+    fits = [t.operator.gram_diagonal(bend, x) for t in stored if (bend := _bend(t, x)) is not None]
+    if fits:
+        diagonal = jnp.where(diagonal == 0, sum(fits), diagonal)
+    for term in stored:
+        squares = term.operator.gram_diagonal(ones, x)
+        is_shared = (squares > 0) & (diagonal > 0)
+        shared = jnp.mean(squares / diagonal, where=is_shared)
+        alone = jnp.mean(squares, where=squares > 0) / _positive(jnp.mean(diagonal))
+        own = squares / jnp.where(shared > 0, shared, alone)
+        diagonal = jnp.where((diagonal == 0) & (squares > 0), own, diagonal)
+    return diagonal
+
+
+def _bend(term: Term, x: Array) -> Array | None:
+    """The typical curvature of a term that compares F x with data; None for any other."""
+    penalty = term.penalty
+    if isinstance(penalty, SampleLosses):
+        return penalty.weight * penalty.pointwise.typical_bend(penalty.y)
+    if penalty.constraint or (least := penalty.least_at()) is None:
+        return None
+    image = term.operator.apply(x)
+    least = jnp.broadcast_to(least, image.shape).astype(x.dtype)
+    rise = penalty.value(image) - penalty.value(least)
+    return jnp.nan_to_num(ratio(2 * rise, jnp.sum((image - least) ** 2)), posinf=0).clip(0)
 
 
 def _with_constraints(

@@ -96,11 +96,12 @@ def test_only_a_stored_matrix_for_every_part_is_joined():
     for design, kind, matrix in [
         (2 * C @ c + A @ a - B @ b, Dense, np.c_[A, -B, 2 * C]),
         (S @ a + B @ b - T @ c, Sparse, np.c_[S.toarray(), B, -T.toarray()]),
+        (A @ a - 2 * (B @ b - T @ c), Dense, np.c_[A, -2 * B, 2 * T.toarray()]),
     ]:
         found = joined(design, float)
         assert type(found) is kind
         assert_allclose(found @ x, matrix @ x)
-    for design in (A @ a + B @ b, A @ a + B @ b + C @ c + A @ a, A @ a + B @ b + T @ c):
+    for design in (A @ a + B @ b, A @ a + B @ b + C @ c + A @ a):
         assert joined(design, float) is design
 
 

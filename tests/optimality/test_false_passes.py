@@ -217,3 +217,24 @@ def test_two_fits_that_pull_hard_against_each_other_hide_no_gap():
             assert float(found.objective) < 1.003 * oracles.clarabel(cost, tol=1e-7)
             count += 1
     assert count > 20
+
+
+@full
+@pytest.mark.parametrize("spelling", ["loss", "term"])
+def test_the_units_of_an_unknown_that_only_a_constraint_sees_do_not_matter(spelling):
+    rng = np.random.default_rng(0)
+    X, y = np.float32(np.pad(rng.normal(size=(30, 8)), ((0, 0), (0, 4)))), rng.normal(size=30)
+    C, d, x = rng.normal(size=(5, 12)), np.float32(rng.normal(size=5)), cp.Variable(12)
+    best = oracles.clarabel(cp.norm1(X @ x - y), [C @ x == d], tol=1e-8)
+
+    def fit(C, y):
+        first = [losses.absolute(X, y, reduction="sum")]
+        if spelling == "term":
+            first = [None, penalties.shifted(penalties.l1(1.0), y) @ X]
+        return jadmm.solve(jadmm.composite(*first, penalties.box(d, d) @ C))
+
+    solve = jax.jit(fit)
+    for unit in (1e-8, 1e-5, 1, 1e5):
+        found = solve(np.float32(C * np.repeat([1, unit], [8, 4])), np.float32(y))
+        assert found.converged
+        assert float(found.objective) == pytest.approx(best, rel=1e-3)
