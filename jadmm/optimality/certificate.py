@@ -35,7 +35,7 @@ from jadmm.optimality.decrement import (
     reach,
 )
 from jadmm.optimality.infeasibility import contested
-from jadmm.optimality.scales import Units, floor_share, geometric_mean
+from jadmm.optimality.scales import Units, floor_share, geometric_mean, is_misfit
 from jadmm.penalties.algebra import Shifted, core
 from jadmm.penalties.base import Penalty, Term, is_at_kink
 from jadmm.penalties.entrywise import Magnitude, SquaredL2
@@ -256,11 +256,6 @@ def _target(penalty: Penalty) -> Any:
     inner = inner.penalty if isinstance(inner, Spectral) else inner
     is_known = inner.has_kink or isinstance(inner, Magnitude) or inner.least_at() is not None
     return least if is_known else None
-
-
-def is_misfit(penalty: Penalty) -> bool:
-    """Whether a split compares F x with data: a nonsmooth loss, however it is spelled."""
-    return isinstance(penalty, SampleLosses) or penalty.least_at() is not None
 
 
 def _pull(pairs: list[Pair], like: Array) -> Array:

@@ -11,7 +11,7 @@ from jadmm.losses.linear import LinearModel, SampleLosses
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Matrix
-from jadmm.penalties.base import Term
+from jadmm.penalties.base import Penalty, Term
 from jadmm.problems import Composite
 from jadmm.utils.checks import nodes
 from jadmm.utils.pytree import Pytree, epsilon, ratio, sums
@@ -56,6 +56,11 @@ def floor_share(like: Array) -> float:
     """The floor, as a share of the starting gradient. Times the default tol, it is 20 or more
     roundings, so that the default can be met."""
     return epsilon(like) ** 0.25
+
+
+def is_misfit(penalty: Penalty) -> bool:
+    """Whether a split compares F x with data: a nonsmooth loss, however it is spelled."""
+    return isinstance(penalty, SampleLosses) or penalty.least_at() is not None
 
 
 def _positive(values: Array) -> Array:
@@ -143,12 +148,14 @@ def _with_constraints(
         return found, jnp.where(size == 0, distance, size)
     # With no curvature, D is the ratio of the forces to that distance.
     point, pull = x + distance / math.sqrt(x.size) * probe(x.shape, x.dtype), jnp.zeros_like(x)
-    for split, _ in pairs:
-        if not split.penalty.constraint:
-            image, least = split.operator.apply(point), split.penalty.least_at()
-            if least is not None:
-                image = jnp.broadcast_to(least, image.shape) * (1 + probe(image.shape, x.dtype) / 2)
-            pull += split.operator.adjoint(jnp.nan_to_num(jax.grad(split.penalty.value)(image)))
+    soft = [split for split, _ in pairs if not split.penalty.constraint]
+    # Fits stand for the loss. A heavy penalty's force would hide theirs along its null space.
+    fits = [split for split in soft if is_misfit(split.penalty)]
+    for split in fits or soft:
+        image, least = split.operator.apply(point), split.penalty.least_at()
+        if least is not None:
+            image = jnp.broadcast_to(least, image.shape) * (1 + probe(image.shape, x.dtype) / 2)
+        pull += split.operator.adjoint(jnp.nan_to_num(jax.grad(split.penalty.value)(image)))
     force = jnp.where(is_linear, size + jnp.nan_to_num(found.size(pull)), size)
     scale = jnp.where(is_linear & (force > 0) & (distance > 0), force / distance, 1)
     steps = tuple(step / scale for step in found.steps)

@@ -13,8 +13,8 @@ from jax import Array
 
 from jadmm import driver
 from jadmm.optimality.block_certificate import absorption
-from jadmm.optimality.certificate import is_misfit
 from jadmm.optimality.decrement import HIDDEN
+from jadmm.optimality.scales import is_misfit
 from jadmm.problems import Composite, Problem
 from jadmm.problems.separable import Separable
 from jadmm.solution import Solution

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jadmm
-from jadmm import losses, penalties
+from jadmm import losses, operators, penalties
 from tests import oracles
 from tests.marks import full, in_full
 
@@ -238,3 +238,17 @@ def test_the_units_of_an_unknown_that_only_a_constraint_sees_do_not_matter(spell
         found = solve(np.float32(C * np.repeat([1, unit], [8, 4])), np.float32(y))
         assert found.converged
         assert float(found.objective) == pytest.approx(best, rel=1e-3)
+
+
+@full
+def test_a_heavy_penalty_does_not_hide_a_loss_free_fit_along_its_null_space():
+    @jax.jit
+    def smooth(y, weight):
+        heavy = penalties.squared_l2(weight) @ operators.difference(12)
+        return jadmm.solve(jadmm.composite(None, penalties.shifted(penalties.l1(1.0), y), heavy))
+
+    y = np.float32(8 + np.random.default_rng(0).normal(size=12))
+    for weight in np.float32([1e4, 1e6, 1e12, 1e14]):
+        found = smooth(y, weight)
+        assert found.converged or weight > 1e6
+        assert not found.converged or found.objective < 1.001 * abs(y - np.median(y)).sum()
