@@ -1,23 +1,17 @@
 """Saving solutions with orbax and pickle, and resuming from them."""
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 import jadmm
 from jadmm import losses, penalties
 from tests import oracles
 from tests.marks import in_full
-
-# orbax itself uses names that the newest JAX deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax.*")
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", category=DeprecationWarning, module="orbax")
-    import orbax.checkpoint as ocp
 
 SOLVER = jadmm.admm(beta=0.3)
 
