@@ -128,6 +128,11 @@ def _bend(term: Term, x: Array) -> Array | None:
     return jnp.nan_to_num(ratio(2 * rise, jnp.sum((image - least) ** 2)), posinf=0).clip(0)
 
 
+def _has_slope(penalty: Penalty) -> bool:
+    """Whether its gradient is cheap, and is zero only where it does not pull."""
+    return penalty.convex and not penalty.has_domain and (penalty.entrywise or penalty.semismooth)
+
+
 def _with_constraints(
     problem: Composite, found: Units, size: Array, is_linear: Array
 ) -> tuple[Units, Array]:
@@ -135,17 +140,24 @@ def _with_constraints(
 
     Returns the units, and the size of the forces in them.
     """
-    x, distance = problem.loss.start(), jnp.zeros_like(size)
+    x, distance, strength = problem.loss.start(), jnp.zeros_like(size), jnp.zeros_like(size)
     pairs = list(zip(problem.splits, found.steps, strict=True))
     for split, step in pairs[: len(problem.terms)]:
         image, least = split.operator.apply(x), split.penalty.least_at()
         if split.penalty.constraint:
-            distance += jnp.sum((split.penalty.prox(image, step) - image) ** 2 / step)
+            square = jnp.sum((split.penalty.prox(image, step) - image) ** 2 / step)
+            distance, strength = distance + square, strength + square
         elif least is not None:
-            distance += jnp.sum((jnp.broadcast_to(least, image.shape) - image) ** 2 / step)
+            squares = forces = (jnp.broadcast_to(least, image.shape) - image) ** 2 / step
+            if _has_slope(split.penalty):
+                # Or a slight term, or a fill value of weight zero, would hide every force.
+                slope = jax.grad(split.penalty.value)(image) / floor_share(x) ** 2
+                forces = jnp.fmin(squares, slope**2 * step)
+                squares = jnp.where(forces == 0, 0, squares)
+            distance, strength = distance + jnp.sum(squares), strength + jnp.sum(forces)
     distance = jnp.sqrt(distance)
     if isinstance(problem.loss, LinearModel):
-        return found, jnp.where(size == 0, distance, size)
+        return found, jnp.where(size == 0, jnp.sqrt(strength), size)
     # With no curvature, D is the ratio of the forces to that distance.
     point, pull = x + distance / math.sqrt(x.size) * probe(x.shape, x.dtype), jnp.zeros_like(x)
     soft = [split for split, _ in pairs if not split.penalty.constraint]

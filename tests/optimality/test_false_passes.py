@@ -252,3 +252,17 @@ def test_a_heavy_penalty_does_not_hide_a_loss_free_fit_along_its_null_space():
         found = smooth(y, weight)
         assert found.converged or weight > 1e6
         assert not found.converged or found.objective < 1.001 * abs(y - np.median(y)).sum()
+
+
+@full
+def test_a_fill_value_of_weight_zero_or_a_slight_term_sets_no_scale():
+    x, (y, b) = cp.Variable(12), 3 + np.random.default_rng(0).normal(size=(2, 12))
+    seen, D = np.arange(12) != 5, np.diff(np.eye(12), 2, axis=0)
+    best = oracles.clarabel(cp.sum_squares(D @ x) / 2 + cp.norm1((x - y)[seen]), tol=1e-9)
+    fit = penalties.shifted(penalties.l1(1.0 * seen), np.where(seen, y, 1e15))
+    found = jadmm.solve(jadmm.composite(None, fit, penalties.squared_l2(0.5) @ D))
+    assert float(found.objective) == pytest.approx(best, rel=1e-5 if found.converged else 1e-2)
+
+    slight = penalties.shifted(penalties.l1(1e-20), b)
+    found = jadmm.solve(jadmm.composite(losses.least_squares(D, np.zeros(10)), slight))
+    assert not found.converged or found.objective < 1e-20 * abs(b - np.median(b)).sum()
