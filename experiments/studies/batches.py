@@ -168,7 +168,8 @@ def run(context: Context) -> None:
     size = context.size * (QUICK_SIZE if context.quick else 1)
     tables: tuple[list, ...] = [], [], []
     # A GPU's products are otherwise in TensorFloat-32, in which some peers never reach the gap.
-    with compat.enable_x64(False), jax.default_matmul_precision("highest"):
+    precision = None if jax.default_backend() == "cpu" else "highest"
+    with compat.enable_x64(False), jax.default_matmul_precision(precision):
         for name in names:
             if harness.installed([JOBS[name]]):
                 found = _measure(context, name, JOBS[name](context.seed, size))
