@@ -1,4 +1,16 @@
-"""Lin, Liu and Li: LADMPSAP on latent LRR, nonnegative completion and overlapping groups."""
+"""Lin, Liu and Li: LADMPSAP on latent LRR, nonnegative completion and overlapping groups.
+
+Settings that the paper leaves open, and departures from it:
+
+- Our copy lacks the paper's tables, so the generated sizes are ours, as are the settings of APG,
+  naive ADM and LADMGB. Completion is 90 × 90, of rank 3, 30% seen, at μ = 0.01.
+- Generated latent LRR is cut off at 800 steps; Hopkins and completion at 2000. Z's error is from
+  the default solver's answer at `tol=1e-5`.
+- scikit-image's `retina` stands in for "man", and p53 for the breast cancer set, with class weights
+  for replicates and no rival methods.
+- The paper's tests divide by ‖b‖, which is zero in its model (6), so the groups' study takes
+  absolute thresholds. A feature is selected above 1% of the largest.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -2,6 +2,14 @@
 multipliers for non-convex compositely regularized optimization problems".
 
 The paper plots against time; these plot against steps, where a line search counts as one.
+
+Settings that the paper leaves open, and departures from it:
+
+- Our choices are δ = L, the caps, Figure 1's γ = 1e-4, θ = 0.1 and row scaling, Figure 2's
+  estimated L, and G: the graphical lasso's graph at 0.1, on the first split's correlations.
+- Runs do not stop early. The search accepts any β at Lemma 3's bound.
+- w8a joins its two files, as the paper's 64,700 rows imply. Classes may be numbered otherwise than
+  in the paper.
 """
 
 import functools

@@ -1,5 +1,16 @@
 """Tables 2 to 6 and Figures 2 to 5 of Xiu, Liu, Li and Kong, "Alternating direction method of
-multipliers for nonconvex fused regression problems"."""
+multipliers for nonconvex fused regression problems".
+
+Settings that the paper leaves open, and departures from it:
+
+- The paper gives no μ. Here it doubles every 10 steps, from 0.25 to 8.
+- Figures 3 and 4 use σ = 0.1, and x is constant within each of 80 runs.
+- Algorithm 1 stops on the paper's rule, so its status is `STALLED`. The fused lasso is solved to
+  tolerance.
+- Colon is put on a log scale, with centred unit columns and centred labels.
+- The cross-validation has 5 folds, τ₁ from 0.02 to 1 and τ₂ from 0.5 to 8. Logistic noise mostly
+  selects the largest τ₂, so a wider grid might do better.
+"""
 
 import itertools
 import warnings

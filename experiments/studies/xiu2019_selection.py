@@ -3,6 +3,12 @@
 `grid` is Table 7 of Xiu, Liu, Li and Kong, "Alternating direction method of multipliers for
 nonconvex fused regression problems", in one call. `gradient` tunes the same two weights by
 descending the cross-validated squared error through the solver.
+
+Settings that the paper leaves open, and departures from it:
+
+- The folds are stratified, and the genes are scaled over all samples.
+- The model has an intercept and classifies by sign.
+- A fold's loss is scaled up to 62 samples, which lowers its weights by a fifth.
 """
 
 import functools

@@ -1,4 +1,10 @@
-"""Xu, Liu, Lin and Yang: LA-ADMM against other rules for β, on two low-rank problems."""
+"""Xu, Liu, Lin and Yang: LA-ADMM against other rules for β, on two low-rank problems.
+
+Settings that the paper leaves open, and departures from it:
+
+- scikit-image's horse (66 × 80) stands in for "shape", and ‖·‖₂,₁ is over columns.
+- The LADMAP rule has ρ₀ = 1.9 and ε₂ = 1e-5, and residual balancing is ours.
+"""
 
 from typing import Any
 

@@ -3,6 +3,11 @@ faster convergence with new adaptive penalization": support vector machines on w
 
 One step draws one sample. SADMM reports the average of its iterates, as in Algorithm 3, and also
 its last one; LA-SADMM the average of each stage.
+
+Settings that the paper leaves open, and departures from it:
+
+- R and ε₀ are ours, and D = 100. The graph's density of 3% is read as the precision matrix's.
+- SADMM takes the best of the paper's 121 pairs, on shorter runs with their own seed.
 """
 
 import itertools

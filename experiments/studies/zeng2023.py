@@ -4,6 +4,15 @@ nonsmooth finite-sum optimization".
 In the figures every method takes the paper's plain step, with uniform sampling, and the best of
 one grid of step sizes, chosen on keys that the reported runs do not use. Work is counted in
 gradients of a sample.
+
+Settings that the paper leaves open, and departures from it:
+
+- Batches of 100, θ = 0.5, one pass of steps an epoch, and weights and an untuned β of 1e-4.
+- Each η is the best of 0.5, 2, …, 2048 on three separate runs, which can miss a step long enough to
+  strand a run. SADMM and SAG-ADMM each take the largest on two sets.
+- Graphs are the graphical lasso's. Fig. 4 uses the sigmoid loss with ℓ1.
+- The quadratic uses batches of 20, β = 0.5, and η from 1/64 to 64.
+- SAG's table starts at zero, and SADMM updates x first.
 """
 
 import warnings
