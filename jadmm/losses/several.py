@@ -95,8 +95,12 @@ class Total(Loss):
     def start(self) -> Array:
         return self.first.start()
 
+    def values(self, x: Array) -> list[Array]:
+        return [self.first.value(x), *(loss.value(self._seen(x)) for loss in self.others)]
+
     def value(self, x: Array) -> Array:
-        return sum((loss.value(self._seen(x)) for loss in self.others), self.first.value(x))
+        first, *others = self.values(x)
+        return sum(others, first)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         value, gradient = self.first.value_and_grad(x)

@@ -24,7 +24,7 @@ from jax import Array
 from jadmm.losses.linear import SampleLosses
 from jadmm.losses.several import NoLoss
 from jadmm.operators.base import Identity
-from jadmm.optimality import zeros_and_ties
+from jadmm.optimality import fits, zeros_and_ties
 from jadmm.optimality.decrement import (
     HIDDEN,
     Doubt,
@@ -33,13 +33,13 @@ from jadmm.optimality.decrement import (
     is_outweighed,
     leaves_doubt,
     reach,
+    rounding_cost,
 )
+from jadmm.optimality.fits import ROUNDINGS
 from jadmm.optimality.infeasibility import contested
-from jadmm.optimality.scales import Units, floor_share, geometric_mean, is_misfit
-from jadmm.penalties.algebra import Shifted, core
+from jadmm.optimality.scales import Units, floor_share
+from jadmm.penalties.algebra import Shifted
 from jadmm.penalties.base import Penalty, Term, is_at_kink
-from jadmm.penalties.entrywise import Magnitude, SquaredL2
-from jadmm.penalties.matrices import Spectral
 from jadmm.penalties.nonconvex import Concave
 from jadmm.penalties.sets import Box
 from jadmm.problems.base import GAP_MARGIN, Certificate
@@ -48,7 +48,6 @@ from jadmm.state import State
 from jadmm.utils.control import when
 from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
-ROUNDINGS = 4
 MOST_NOISE = 1e-6  # Of the first gradient. More could hide a direction that the decrement misses.
 EXCUSED = 8  # The rounding of x, at the kinks of the penalties, may cost this many times `tol`.
 
@@ -131,15 +130,17 @@ def measure(
     pairs = _pairs(problem, state, x)
     forces = [pair.force for pair in pairs]
     gradient = gradient if problem.loss.smooth else forces.pop()
-    values = _values(problem, pairs, x, loss, state.units)
+    images, z = [pair.image for pair in pairs], [pair.z for pair in pairs]
+    is_inexact = fits.is_any_inexact(problem, x, images)
+    values = _values(problem, pairs, x, loss, state.units, is_inexact)
     units = _lower_floor(problem, state.units, x, values.magnitude, values.penalty)
 
     residual, scale, is_trivial = _stationarity(problem, units, gradient, forces)
-    is_exact_fit, pull = _is_exact_fit(problem, pairs, x, loss), _pull(pairs, loss)
+    is_exact_fit, pull = fits.is_exact(problem, x, images, loss), _pull(pairs, loss)
     residual, slack = (_unless(is_trivial | is_exact_fit, a) for a in (residual, values.slack))
     energy = vdot(x, units.curvature * x)
     rounding = ROUNDINGS * epsilon(x) * jnp.sqrt(energy / x.size) * pull
-    mismatch = units.primal([pair.image for pair in pairs], [pair.z for pair in pairs], gradient)
+    mismatch = units.primal(images, z, gradient)
     primal = [
         _unless(is_exact_fit, mismatch),
         ratio(jnp.maximum(slack - rounding, slack / EXCUSED), values.magnitude),
@@ -148,6 +149,9 @@ def measure(
     ]
     if not problem.loss.is_nonnegative and contested(problem):
         primal.append(_unless(is_trivial, _complementarity(pairs, values.ideal)))
+    if is_inexact is not None and problem.convex:  # Rounding must not be able to hide a gap.
+        hidden = ratio(rounding_cost(energy), HIDDEN * values.magnitude)
+        primal.append(jnp.where(is_inexact, hidden, 0))
     dual = rms(ratio(residual, scale))
     found = Certificate(x, values.objective, functools.reduce(jnp.maximum, primal), dual)
     if problem.has_long_tail:
@@ -167,16 +171,11 @@ def measure(
     if (is_open := leaves_doubt(problem, x, escapes)) is None:
         return found, None
     is_open &= jnp.logical_not(is_harmless(problem, residual, tol * values.magnitude))
-    point = residual, [pair.z for pair in pairs], [pair.dual for pair in pairs]
+    point = residual, z, [pair.dual for pair in pairs]
     sizes = values.magnitude, values.penalty, jnp.asarray(tol, x.dtype)
-    is_strict = jnp.asarray(True) if _has_several_fits(problem) else is_excused
+    # The opposed forces of several fits excuse a large residual, whose gap is of first order.
+    is_strict = is_excused if is_inexact is None else jnp.asarray(True)
     return found, Doubt(passed & is_open, is_strict, units, *point, *sizes)
-
-
-def _has_several_fits(problem: Composite) -> bool:
-    """Their opposed forces excuse a large residual, whose gap is of first order between kinks."""
-    count = sum(is_misfit(s.penalty) and not s.penalty.constraint for s in problem.splits)
-    return count + (problem.loss.smooth and not isinstance(problem.loss, NoLoss)) > 1
 
 
 def _unless(flag: Any, value: Array) -> Array:
@@ -202,7 +201,14 @@ def _pairs(problem: Composite, state: State, x: Array) -> list[Pair]:
     return pairs
 
 
-def _values(problem: Composite, pairs: list[Pair], x: Array, loss: Array, units: Units) -> Values:
+def _values(
+    problem: Composite,
+    pairs: list[Pair],
+    x: Array,
+    loss: Array,
+    units: Units,
+    is_inexact: Array | None,
+) -> Values:
     objective, magnitude, ideal = loss, abs(loss), abs(loss)
     penalty = slack = jnp.zeros_like(loss)
     for i, (split, _, image, z, dual, _) in enumerate(pairs):
@@ -221,41 +227,10 @@ def _values(problem: Composite, pairs: list[Pair], x: Array, loss: Array, units:
             slack += abs(value - at_copy - vdot(dual, image - z))
     # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
     is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
+    if is_inexact is not None:
+        is_zero &= ~is_inexact
     magnitude += jnp.where(is_zero, units.floor**2, 0)
     return Values(objective, magnitude, ideal, penalty, slack, is_zero)
-
-
-def _is_exact_fit(problem: Composite, pairs: list[Pair], x: Array, loss: Array) -> Any:
-    """Whether every part of the objective is at its least, once each row's rounding is forgiven.
-
-    At a kink the multipliers then say nothing, since each residual's sign is noise.
-    """
-    soft = [pair for pair in pairs if not pair.split.penalty.constraint]
-    targets = [_target(pair.split.penalty) for pair in soft]
-    is_data = [is_misfit(pair.split.penalty) for pair in soft]
-    if not any(is_data) or any(t is None for t in targets) or not problem.loss.is_nonnegative:
-        return False
-    is_exact = loss == 0
-    for (split, _, image, *_), target, rounds in zip(soft, targets, is_data, strict=True):
-        target = jnp.broadcast_to(target, image.shape).astype(x.dtype)  # type: ignore[arg-type]
-        if rounds:
-            size = abs(target) + jnp.sqrt(split.operator.row_norms(x * x))
-            size += geometric_mean(jnp.where(size > 0, size, 1e-30))  # Centring cancels.
-            image = jnp.where(abs(image - target) <= ROUNDINGS * epsilon(x) * size, target, image)
-        is_exact &= split.penalty.value(image) <= split.penalty.value(target)
-    return is_exact
-
-
-def _target(penalty: Penalty) -> Any:
-    """Where the penalty is least; None if that is not known."""
-    if isinstance(penalty, SampleLosses):
-        return penalty.y if penalty.pointwise.of_residual else None
-    if (least := penalty.least_at()) is None:
-        return 0 if penalty.has_kink or isinstance(penalty, SquaredL2) else None
-    inner = core(penalty)  # A shift alone does not make it least there: a barrier is infinite.
-    inner = inner.penalty if isinstance(inner, Spectral) else inner
-    is_known = inner.has_kink or isinstance(inner, Magnitude) or inner.least_at() is not None
-    return least if is_known else None
 
 
 def _pull(pairs: list[Pair], like: Array) -> Array:

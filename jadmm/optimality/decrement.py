@@ -52,6 +52,11 @@ def is_measured(problem: Composite) -> bool:
     return problem.convex and not isinstance(problem.loss.design_operator, Identity)
 
 
+def rounding_cost(energy: Array) -> Array:
+    """The most that rounding x adds to the loss, given Σ curvature·x²."""
+    return (16 * epsilon(energy)) ** 2 * energy
+
+
 def is_outweighed(
     problem: Composite, units: Units, forces: Sequence[Array], residual: Array, tol: Any
 ) -> Any:
@@ -152,7 +157,7 @@ def _decrement(problem: Composite, x: Array, doubt: Doubt) -> Array:
     is_bounded = ~_has_free_entries(problem, x) & isinstance(loss, LinearModel)
     most = jnp.where(doubt.is_strict & is_bounded, STRICT_STEPS, STEPS)
     last, left = smoothed_gradients(apply, inner.solve, residual, units.curvature, most)
-    noise, distance = (16 * eps) ** 2 * vdot(x, units.curvature * x), reach(problem, units, x)
+    noise, distance = rounding_cost(vdot(x, units.curvature * x)), reach(problem, units, x)
     decrement = ratio(jnp.maximum(vdot(residual, last) / 2 - noise, 0), doubt.objective)
 
     # What the solve leaves counts at first order, over the distance to a solution.
@@ -160,7 +165,7 @@ def _decrement(problem: Composite, x: Array, doubt: Doubt) -> Array:
     # Much of that is the rounding of X d, which lies in the range of Xᵀ and costs only its
     # square. The recurrence is free of it, but a norm must then bound the distance.
     rest = units.size(left) * distance * doubt.objective / jnp.where(is_bounded, doubt.penalty, 0)
-    unsolved = jnp.fmin(unsolved, rest + (16 * eps) ** 2 * vdot(last, units.curvature * last))
+    unsolved = jnp.fmin(unsolved, rest + rounding_cost(vdot(last, units.curvature * last)))
     if loss.smooth and not loss.quadratic:
         rounding = jnp.sqrt(x.size * noise) / 4
         excess = units.size(residual) - _flatness(loss, grams[0], units) * rounding

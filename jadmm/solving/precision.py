@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jadmm import driver
+from jadmm.optimality import fits
 from jadmm.optimality.block_certificate import absorption
 from jadmm.optimality.decrement import HIDDEN
 from jadmm.optimality.scales import is_misfit
@@ -109,4 +110,7 @@ def _cost_of_rounding(
     fit = problem.replace(terms=tuple(data))
     exact, after, first = map(fit.value, (variable, rounded, problem.loss.start()))
     first = jnp.where(jnp.isfinite(first), abs(first), 0)
+    narrow = cast((fit, rounded, fit.split(rounded)), jnp.float32)
+    if (is_inexact := fits.is_any_inexact(*narrow)) is not None:
+        first = jnp.where(is_inexact, 0, first)
     return after - exact, ratio(abs(after - exact), jnp.maximum(abs(objective), EXACT_FIT * first))

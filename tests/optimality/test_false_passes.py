@@ -266,3 +266,49 @@ def test_a_fill_value_of_weight_zero_or_a_slight_term_sets_no_scale():
     slight = penalties.shifted(penalties.l1(1e-20), b)
     found = jadmm.solve(jadmm.composite(losses.least_squares(D, np.zeros(10)), slight))
     assert not found.converged or found.objective < 1e-20 * abs(b - np.median(b)).sum()
+
+
+@full
+@pytest.mark.parametrize("solve", [jadmm.solve, jax.jit(jadmm.solve)])
+def test_a_heavy_pin_does_not_hide_a_loss_free_fit(solve):
+    pinned = np.arange(30) < 5
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X, b = np.float32(rng.normal(size=(80, 30))), np.float32(5 * rng.normal(size=30))
+        y = np.float32(X @ b + 5 * rng.normal(size=80))
+        free, rest = np.float64(X[:, ~pinned]), y - np.float64(X[:, pinned]) @ b[pinned]
+        best = np.sqrt(np.linalg.lstsq(free, rest, rcond=None)[1][0]) / 80
+        fit = penalties.shifted(penalties.l21(1 / 80), y) @ X
+        pin = penalties.shifted(penalties.l1(np.float32(1e8 * pinned)), b)
+        found = solve(jadmm.composite(None, fit, pin))
+        assert found.converged or solve is not jadmm.solve
+        assert not found.converged or float(found.objective) == pytest.approx(best, rel=1e-3)
+
+
+@full
+@pytest.mark.parametrize("solve", [jadmm.solve, jax.jit(jadmm.solve)])
+def test_a_heavy_loss_does_not_hide_a_slight_one(solve):
+    rng = np.random.default_rng(0)
+    X, truth = np.float32(rng.normal(size=(200, 30)) / 300), 100 * rng.normal(size=30)
+    y = np.sign(X @ truth + rng.normal(size=200))
+    E, u = np.float32(rng.normal(size=(3, 30))), cp.Variable(30)
+    b = np.float32(E @ truth / 10)
+    cost = cp.sum(cp.logistic(-cp.multiply(y, 100 * X @ u))) / 200
+    best = oracles.clarabel(cost, [E @ u == b / 100], tol=1e-7)
+    for weight in np.float32([1e4, 1e6, 1e9]):
+        heavy = losses.least_squares(E, b, sample_weight=np.full(3, weight), reduction="sum")
+        found = solve(jadmm.composite(losses.logistic(X, y), heavy))
+        assert found.converged or weight > 1e4 or solve is not jadmm.solve
+        assert not found.converged or float(found.objective) == pytest.approx(best, rel=3e-3)
+
+
+@full
+def test_several_exact_fits_converge_in_float32_under_jit():
+    rng, solve = np.random.default_rng(0), jax.jit(jadmm.solve)
+    for _ in range(10):
+        (X, A), truth = np.float32(rng.normal(size=(2, 20, 8))), np.float32(rng.normal(size=8))
+        first = losses.least_squares(X, X @ truth)
+        for other in (losses.least_squares(A, A @ truth), losses.absolute(A, A @ truth)):
+            found = solve(jadmm.composite(first, other))
+            assert found.converged
+            np.testing.assert_allclose(found.x, truth, atol=1e-4)
