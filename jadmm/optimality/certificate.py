@@ -32,6 +32,7 @@ from jadmm.optimality.decrement import (
     is_measured,
     is_outweighed,
     leaves_doubt,
+    may_cancel,
     reach,
     rounding_cost,
 )
@@ -152,6 +153,9 @@ def measure(
     if is_inexact is not None and problem.convex:  # Rounding must not be able to hide a gap.
         hidden = ratio(rounding_cost(energy), HIDDEN * values.magnitude)
         primal.append(jnp.where(is_inexact, hidden, 0))
+    if may_cancel(problem) and not is_measured(problem):  # A diagonal Hessian's decrement.
+        gain = jnp.maximum(units.size(residual) ** 2 / 2 - rounding_cost(energy), 0)
+        primal.append(ratio(gain, HIDDEN * values.magnitude))
     dual = rms(ratio(residual, scale))
     found = Certificate(x, values.objective, functools.reduce(jnp.maximum, primal), dual)
     if problem.has_long_tail:

@@ -30,7 +30,7 @@ from jadmm.operators.dense import Matrix
 from jadmm.operators.gram import Gram
 from jadmm.operators.partition import has_parts, on_leaf
 from jadmm.operators.selection import Selection
-from jadmm.optimality.scales import Units
+from jadmm.optimality.scales import Units, is_misfit
 from jadmm.penalties.base import Penalty, Term
 from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
@@ -50,6 +50,18 @@ HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, 
 def is_measured(problem: Composite) -> bool:
     """Whether the decrement is at hand for every point that needs it."""
     return problem.convex and not isinstance(problem.loss.design_operator, Identity)
+
+
+def may_cancel(problem: Composite) -> bool:
+    """Whether two terms can pull against each other on entries that neither holds in place.
+
+    Their forces set the scale of the residual, which may then exceed the loss's whole gradient.
+    """
+    pulls = [
+        is_misfit(t.penalty) or not isinstance(on_leaf(t.operator)[1], Identity)
+        for t in problem.terms
+    ]
+    return problem.convex and sum(pulls) > 1
 
 
 def rounding_cost(energy: Array) -> Array:
@@ -82,12 +94,12 @@ def leaves_doubt(problem: Composite, x: Array, escapes: Array) -> Array | None:
     if not problem.convex:
         return None
     is_open = escapes | _has_free_entries(problem, x)
-    if is_measured(problem):
+    if is_measured(problem) or (may_cancel(problem) and not problem.loss.quadratic):
         return is_open
     # A trend may travel far where its weights are zero. Total variation stays within the data.
     weight = problem.loss.curvature().weight
-    is_trend = any((split.operator.bandwidth(x) or 0) > 1 for split in problem.splits)
-    if x.ndim == 1 and is_trend and isinstance(weight, Array) and weight.ndim:
+    is_trend = x.ndim == 1 and any((s.operator.bandwidth(x) or 0) > 1 for s in problem.splits)
+    if (is_trend or may_cancel(problem)) and isinstance(weight, Array) and weight.ndim:
         return is_open & jnp.any(weight == 0)
     return None
 

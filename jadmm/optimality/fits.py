@@ -25,19 +25,19 @@ def is_any_inexact(problem: Composite, x: Array, images: Sequence[Array]) -> Arr
 
     The rounding of a heavy fit is then no excuse, since it can exceed the whole of a slight one.
     """
-    loss, start = problem.loss, problem.loss.start()
-    values = []
-    if isinstance(loss, Total):
-        values += zip(loss.values(x), loss.values(start), strict=True)
-    elif loss.smooth and not isinstance(loss, NoLoss):
-        values.append((loss.value(x), loss.value(start)))
-    for split, image in zip(problem.splits, images, strict=True):
-        if is_misfit(penalty := split.penalty) and not penalty.constraint:
-            first = split.operator.apply(start)
-            values.append((penalty.value(_forgiven(split, x, image)), penalty.value(first)))
-    if len(values) < 2:
+    loss, pairs = problem.loss, zip(problem.splits, images, strict=True)
+    data = [(s, u) for s, u in pairs if is_misfit(s.penalty) and not s.penalty.constraint]
+    has_loss = loss.smooth and not isinstance(loss, NoLoss)
+    if len(data) + has_loss + isinstance(loss, Total) < 2:
         return None
-    now, first = abs(jnp.array(values)).T
+
+    def values(x: Array, images: list[Array]) -> Array:
+        own = loss.values(x) if isinstance(loss, Total) else [loss.value(x)] * has_loss
+        others = [split.penalty.value(u) for (split, _), u in zip(data, images, strict=True)]
+        return abs(jnp.stack(own + others))
+
+    now = values(x, [_forgiven(split, x, image) for split, image in data])
+    first = values(loss.start(), [split.operator.apply(loss.start()) for split, _ in data])
     return jnp.any(now > (NEARLY_EXACT * epsilon(x)) ** 2 * jnp.nan_to_num(first, posinf=0))
 
 

@@ -312,3 +312,23 @@ def test_several_exact_fits_converge_in_float32_under_jit():
             found = solve(jadmm.composite(first, other))
             assert found.converged
             np.testing.assert_allclose(found.x, truth, atol=1e-4)
+
+
+@full
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_opposed_terms_do_not_hide_new_data_from_a_warm_start(loss):
+    rng, x = np.random.default_rng(0), cp.Variable(12)
+    A, old, shifts = 1e3 * rng.normal(size=(5, 12)), rng.normal(size=12), rng.normal(size=(2, 5))
+    shifts, y = A @ old + shifts, old + 150 * rng.normal(size=12)
+    terms = [penalties.shifted(penalties.l1(1e5), b) @ A for b in shifts]
+
+    def problem(y):
+        huber = losses.huber(operators.identity(), y, delta=100.0, reduction="sum")
+        return jadmm.composite(huber if loss == "huber" else losses.squared_distance(y), *terms)
+
+    found = jadmm.solve(problem(y), init=jadmm.solve(problem(old)))
+    misfit = cp.sum(cp.huber(x - y, 100) if loss == "huber" else cp.square(x - y)) / 2
+    between = [shifts.min(0) <= A @ x, A @ x <= shifts.max(0)]  # There the terms are constant.
+    best = oracles.clarabel(misfit, between) + 1e5 * np.ptp(shifts, axis=0).sum()
+    assert found.converged
+    assert float(found.objective) == pytest.approx(best, rel=1e-4)
