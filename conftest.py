@@ -30,6 +30,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few are cyclic garbage.
+
 collect_ignore = ["tests/fresh"]  # It runs with none of these settings.
 
 
@@ -41,9 +43,26 @@ def keep_programs():
     programs.LIMIT = 10_000
 
 
+@pytest.fixture(scope="session")
+def compilations():
+    import jax
+
+    seen = []
+
+    def note(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return seen
+
+
 @pytest.fixture(autouse=True)
-def release_old_programs():
+def release_old_programs(compilations):
     """Each compiled kernel holds memory maps, of which Linux allows a process 65,530."""
+    if len(compilations) < 20:  # Reading the maps takes longer than most tests.
+        return
+    compilations.clear()
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         import jax

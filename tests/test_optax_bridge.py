@@ -135,6 +135,7 @@ def test_an_optimiser_as_the_x_update(optimizer, dtype, expected):
         np.testing.assert_allclose(solution.x[name], value, atol=1e-3)
 
 
+@full
 @pytest.mark.parametrize(
     "inner", [optax.lbfgs(), optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(9))]
 )

@@ -50,6 +50,7 @@ def test_gist_with_no_argument_reaches_the_optimum():
     assert np.array_equal(solution.x == 0, abs(x) < 1e-7)
 
 
+@full
 @pytest.mark.parametrize(
     ("name", "penalty", "parameters"),
     [

@@ -203,7 +203,8 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("name", ["schedule", *in_full(*list(RULES)[1:])])
+@full
+@pytest.mark.parametrize("name", ["schedule", *list(RULES)[1:]])
 def test_a_beta_that_stays_equal_keeps_its_derivative(name):
     def total(b):
         return jnp.sum(jadmm.trace(lasso(**FIRST), RULES[name](b), 4).state.x)

@@ -204,6 +204,7 @@ def test_subgradient_methods_near_clarabel_on_the_hinge(solver):
         assert solution.objective == pytest.approx(optimum("hinge", variant)[0], rel=1e-2)
 
 
+@full
 def test_la_sadmm_gives_exact_zeros_and_meets_a_loose_tolerance():
     loss = losses.hinge(X, LABELS, sample_weight=np.ones(N), intercept=True)
     solution = jadmm.solve(fused(loss, 0.5), jadmm.la_sadmm(), max_iter=10_000, tol=0.05)
@@ -272,6 +273,7 @@ def test_a_stream_of_batches_with_an_intercept():
         step(batch(17), state)
 
 
+@full
 def test_float32_sparse_zero_data_divergence_and_nan():
     design = scipy.sparse.csr_array((X * (abs(X) > 1)).astype(np.float32))
 

@@ -66,6 +66,7 @@ def test_other_losses_leave_such_rows_out_too():
         assert_allclose(value(slice(None), sample_weight=KEPT), value(KEPT))
 
 
+@full
 @pytest.mark.parametrize("form", ["numpy", "nullable", "polars"])
 def test_estimators_leave_such_rows_out(form):
     found = FusedRegressor().fit(FORMS[form](GAPPY), FORMS[form](np.where(KEPT, Y, np.nan)), KEPT)
@@ -92,6 +93,7 @@ def test_true_plus_true_is_true():
 DAYS = np.datetime64("2020-01-01") + np.cumsum(1 + np.arange(40) % 3).astype("m8[D]")
 
 
+@full
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_a_loss_refuses_dates_and_an_estimator_keeps_their_unit(frame):
     coarse, fine = (frame({"x": X[:, 0], "when": DAYS.astype(f"M8[{u}]")}) for u in ("ms", "ns"))

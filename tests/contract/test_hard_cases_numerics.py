@@ -114,8 +114,9 @@ def test_slower_methods_claim_no_more_than_they_reach_there(method, seed):
     assert gap < 1e-3 or method is not METHODS["admm"]
 
 
+@full
 @each(["default_for_blocks", "ladmpsap"], quick=["default_for_blocks"])
-@pytest.mark.parametrize("container", [np.asarray, *in_full(scipy.sparse.csr_array)])
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
 def test_stacked_blocks_of_uneven_scales_and_columns(method, container):
     def split(scales):
         parts = [slice(0, 5), slice(5, 10)]
@@ -275,6 +276,7 @@ def test_a_constraint_holds_whenever_the_run_stops(method):
     assert_allclose(coefficients(solution), [0, 2e4, 0], rtol=method.accuracy, atol=1e-3)
 
 
+@full
 @each(but=SLOW, quick=FAMILIES)
 def test_an_unreachable_tolerance_stalls_at_the_best_point(method):
     solution = method.run(X=np.float32(X), tol=1e-20, max_iter=10**6)

@@ -28,6 +28,7 @@ from tests.hard_cases import (
     lasso,
     optimum,
 )
+from tests.marks import full
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 
@@ -43,6 +44,7 @@ def start_at(method, x):
 
 
 # The other algorithms meet `vmap` in tests/solving, and the default in test_engines.py.
+@full
 @each([*NAMED, *WRAPPED], quick=NAMED)
 def test_each_lane_equals_its_single_run_and_a_bad_one_stops_at_once(method):
     weights, good = (0.001, 0.1, 10.0), (0.1, X, Y, np.zeros(10))

@@ -14,7 +14,7 @@ import jadmm
 from jadmm import losses, penalties
 from jadmm.utils.lanes import repeat_on_lanes, when_on_lanes
 from tests import oracles
-from tests.marks import full, in_full
+from tests.marks import full
 
 rng = np.random.default_rng(0)
 A = np.cumsum(rng.random((30, 8)), axis=1) / 8  # Its columns are strongly correlated.
@@ -39,6 +39,7 @@ def test_each_lane_has_its_own_answer_zeros_and_steps():
     assert batch.iterations.max() > 2 * batch.iterations.min()
 
 
+@full
 def test_a_batch_shares_one_decomposition():
     text = jax.jit(jax.vmap(unmix)).trace(Y.T).lower(lowering_platforms=("cpu",)).as_text()
     shapes = re.findall(r"custom_call @lapack_dsyevd.*? : \(tensor<(\w+)>", text)
@@ -78,7 +79,8 @@ def least(q, ridge=1.0):
     return oracles.clarabel(ridge * cp.sum_squares(x) / 2 + q @ x, [cp.abs(G @ x) <= 1])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, *in_full(np.float64)])
+@full
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_linear_program_with_a_slight_ridge_is_solved_in_every_lane(dtype):
     costs, ridges = np.random.default_rng(1).normal(size=(4, 8)), [1e-2, 1e-4, 1e-6, 1e-8]
     solve = jax.jit(jax.vmap(lambda q, ridge: jadmm.solve(program(q, ridge))))
@@ -108,6 +110,7 @@ def test_a_warm_start_in_a_scan_takes_few_steps():
     assert after[-1] == pytest.approx(least(costs[-1]), rel=1e-5)
 
 
+@full
 def test_admm_takes_the_same_steps_in_the_eigenbasis():
     problem = program(3 * G[0])
 

@@ -187,7 +187,7 @@ def test_nonconvex_fits_settle_on_badly_scaled_columns(name):
 
 
 @full
-@pytest.mark.parametrize("shape", [(400, 330), *in_full((700, 2500))], ids=str)
+@pytest.mark.parametrize("shape", [(400, 330), (700, 2500)], ids=str)
 def test_every_large_nonconvex_search_keeps_float32_under_vmap(shape):
     X, y = np.ones(shape, np.float32), np.ones(shape[0], np.float32)
     sweep = jax.vmap(lambda w: jadmm.solve(fused(X, y, w, w, penalties.mcp, intercept=True)))
@@ -209,6 +209,7 @@ def test_a_large_nonconvex_fit_on_uneven_columns():
     assert solution.state.count == solution.iterations
 
 
+@full
 @pytest.mark.parametrize("penalty", [penalties.capped_l1, penalties.log_sum])
 def test_a_weight_of_minus_zero_is_a_weight_of_zero(penalty):
     loss = losses.squared_distance(np.array([0.01, 0.01]))
@@ -239,6 +240,7 @@ def test_a_large_nonconvex_fit_leaves_a_minimum_that_plain_admm_beats():
         assert solution.objective <= jadmm.solve(problem, jadmm.admm(1.0), max_iter=600).objective
 
 
+@full
 @pytest.mark.parametrize(("dtype", "weight"), [(np.float64, 1e200), (np.float32, 1e30)])
 def test_a_weight_too_large_to_square_ties_its_entries(dtype, weight):
     X, y = (part.astype(dtype) for part in oracles.base())

@@ -66,7 +66,8 @@ def test_a_program_of_maros_and_meszaros(name):
     assert program.error(found.x, optimum) < 1e-5
 
 
-@pytest.mark.parametrize("dtype", ["float32", *in_full("float64")])
+@full
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_one_huge_unknown_hides_no_violation(dtype):
     loss, A = losses.squared_distance(np.array([1e9, 0, 0], dtype)), [[0.0, 1, 1], [0, 1, 1]]
     found = jadmm.solve(jadmm.composite(loss, penalties.box([1, -np.inf], [np.inf, 2]) @ A))

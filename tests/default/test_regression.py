@@ -94,7 +94,8 @@ def test_tall_data_keeps_its_accuracy_through_the_gram_matrix(seed):
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-4)
 
 
-@pytest.mark.parametrize("mean", [0.0, 1e4, *in_full(1e6, 1e7)])
+@full
+@pytest.mark.parametrize("mean", [0.0, 1e4, 1e6, 1e7])
 def test_a_path_does_not_trust_a_gram_matrix_that_cancels_a_sparse_columns_mean(mean):
     (tall, y), weights = data(600, 40), np.array([0.1, 1e-3])
     tall[:, 1:] *= abs(tall[:, 1:]) > 1
@@ -131,7 +132,8 @@ def test_a_held_out_row_does_not_swamp_a_folds_gram_matrix(outlier):
         )
 
 
-@pytest.mark.parametrize("is_fixed", [True, *in_full(False)])
+@full
+@pytest.mark.parametrize("is_fixed", [True, False])
 def test_a_traced_path_and_its_gradient_whether_or_not_its_loss_is_fixed(is_fixed):
     (tall, y), weights = data(600, 40), np.array([0.5, 0.1, 0.02])
 
@@ -158,6 +160,7 @@ def test_columns_with_a_common_factor_take_few_steps():
     assert_allclose(pull[found.x != 0], np.sign(found.x[found.x != 0]), atol=1e-6)
 
 
+@full
 def test_a_sample_of_the_rows_may_miss_a_column():
     rng = np.random.default_rng(0)
     tall, y = data(2000, 48)
@@ -244,6 +247,7 @@ def test_groups_with_a_logistic_loss_weights_and_an_intercept():
     assert float(found.objective) == pytest.approx(oracles.clarabel(objective, tol=1e-9), rel=1e-6)
 
 
+@full
 def test_a_sparse_design_with_a_ridge_bounds_and_an_intercept():
     rng = np.random.default_rng(0)
     sparse = scipy.sparse.random_array((200, 2100), density=0.02, random_state=rng, format="csr")

@@ -69,7 +69,8 @@ def test_a_light_trend_is_carried_past_the_last_seen_point(dtype, accuracy):
         assert float(found.objective) < (1 + accuracy) * scale * abs(matrix @ Y)[:-30].sum()
 
 
-@pytest.mark.parametrize("loss", ["absolute", *in_full("huber")])
+@full
+@pytest.mark.parametrize("loss", ["absolute", "huber"])
 def test_a_robust_trend_under_a_bound(loss):
     y, matrix = Y + 5.0 * (np.arange(N) % 25 == 0), differences(N, 2)
     fit = getattr(losses, loss)(operators.identity(N), y, reduction="sum")
@@ -119,7 +120,8 @@ def test_a_long_signal_meets_the_conditions_of_optimality():
         np.testing.assert_allclose(sums[:-1][jumps != 0], 5 * jumps[jumps != 0], atol=1e-8)
 
 
-@pytest.mark.parametrize("unseen", [0.0, *in_full(0.5)])
+@full
+@pytest.mark.parametrize("unseen", [0.0, 0.5])
 def test_a_weighted_graph_with_a_hub(unseen):
     rng, size = np.random.default_rng(3), 2100
     near = np.column_stack(

@@ -84,7 +84,8 @@ def test_a_classifier_counts_a_weight_as_repeated_rows(loss):
     assert model.score(PLAIN, labels) > 0.75
 
 
-@pytest.mark.parametrize("order", [0, *in_full(1, 2, 3)])
+@full
+@pytest.mark.parametrize("order", [0, 1, 2, 3])
 def test_a_trend_filter_chooses_as_select_does(order):
     rng = np.random.default_rng(0)
     t = np.cumsum(rng.uniform(0.5, 1.5, 100))

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from jadmm.estimators import FusedClassifier, FusedRegressor, FusedRegressorCV, TrendFilter
 from tests import oracles
-from tests.marks import in_full
+from tests.marks import full, in_full
 
 X, Y = map(np.asarray, oracles.base())
 LABELS, WEIGHT = np.digitize(Y + X[:, 5], [-1.5, 0]), 1.0 + np.arange(40) % 3
@@ -92,6 +92,7 @@ def test_folds_may_be_boolean_masks():
     assert_allclose(2 * found.cv_losses_[:, 0], expected.mse_path_, rtol=1e-6)
 
 
+@full
 def test_selection_keeps_a_small_coefficient_under_scad():
     selector = SelectFromModel(FusedRegressor(0.05, penalty="scad", structure=None))
     selector = pickle.loads(pickle.dumps(selector.fit(X, Y + 9 * X[:, 0])))
@@ -100,7 +101,8 @@ def test_selection_keeps_a_small_coefficient_under_scad():
     assert repr(selector.estimator_).startswith("FusedRegressor(")
 
 
-@pytest.mark.parametrize("order", [1, *in_full(2)])
+@full
+@pytest.mark.parametrize("order", [1, 2])
 def test_a_trend_of_float32_targets_is_float32(order):
     narrow = TrendFilter(order=order).fit(np.float32(X), np.float32(Y))
     assert narrow.trend_.dtype == np.float32

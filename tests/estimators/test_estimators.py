@@ -168,7 +168,8 @@ def test_trend_filter_on_uneven_shuffled_points_with_repeats(order):
     np.testing.assert_allclose(found.predict(points[:, None]), f.value, atol=1e-5)
 
 
-@pytest.mark.parametrize(("order", "positive"), [(2, False), pytest.param(3, True, marks=full)])
+@full
+@pytest.mark.parametrize(("order", "positive"), [(2, False), (3, True)])
 def test_trend_filter_on_points_that_nearly_coincide(order, positive):
     rng = np.random.default_rng(1)
     points = np.sort(rng.uniform(0, 1, 300))

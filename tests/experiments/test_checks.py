@@ -7,12 +7,13 @@ from experiments import routes
 from experiments.context import Context
 from experiments.studies import accelerator, benchmark, gallery
 from tests.experiments.outputs import assert_is_drawn, table
-from tests.marks import full, in_full
+from tests.marks import full
 
 CHECKED = (*routes.ROUTES, "admm", "gist", "saga_admm")
 
 
-@pytest.mark.parametrize("name", ["signal", *in_full(*(n for n in CHECKED if n != "signal"))])
+@full
+@pytest.mark.parametrize("name", ["signal", *(n for n in CHECKED if n != "signal")])
 def test_an_accelerators_forms_agree_with_the_cpus(name, tmp_path, capsys):
     accelerator.run(Context(None, tmp_path, only=(name,)))
     (row,) = table(tmp_path / "accelerator.md")

@@ -75,7 +75,8 @@ def at(problem, x, *multiplier, objective=1.0):
     return with_derivatives(problem, optimum, problem.initial_state().units).variable
 
 
-@pytest.mark.parametrize("kind", ["lasso", *in_full("box", "chain")])
+@full
+@pytest.mark.parametrize("kind", ["lasso", "box", "chain"])
 def test_a_point_with_more_free_entries_than_rows_has_the_solutions_derivative(kind):
     rng = np.random.default_rng(1)
     A, y, readout = rng.normal(size=(3, 7)), 2 * rng.normal(size=3), rng.normal(size=7)

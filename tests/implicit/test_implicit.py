@@ -123,9 +123,8 @@ def assert_matches_differences(build, numbers, solver=None, h=1e-5):
     [
         "fused",
         "graph",
-        "groups",
         "blocks",
-        *in_full("nuclear", "scad", "deviations", "robust_pca", "sparse"),
+        *in_full("groups", "nuclear", "scad", "deviations", "robust_pca", "sparse"),
     ],
 )
 def test_both_modes_match_differences(name):

@@ -12,7 +12,7 @@ import jadmm
 from jadmm import Derivative, Status, losses, operators, penalties
 from jadmm.implicit.smoothing import rounded
 from tests import oracles
-from tests.marks import full, in_full
+from tests.marks import full
 
 rng = np.random.default_rng(0)
 X, Y = oracles.base()
@@ -46,8 +46,8 @@ def central_slope(costs, weight):
     ("form", "dtype"),
     [
         ("composite", np.float32),
-        pytest.param("composite", np.float64, marks=full),
-        pytest.param("blocks", np.float64, marks=full),
+        ("composite", np.float64),
+        ("blocks", np.float64),
     ],
 )
 def test_a_smoothed_assignment_has_the_slope_of_the_central_path(form, dtype):
@@ -97,7 +97,8 @@ def difference(function, point, direction, h=1e-5):
     return np.array(function(point + h * direction) - function(point - h * direction)) / (2 * h)
 
 
-@pytest.mark.parametrize("groups", [False, *in_full(True)])
+@full
+@pytest.mark.parametrize("groups", [False, True])
 def test_less_effort_gives_a_rougher_derivative(groups):
     def total(y, options=None):
         return jadmm.solve(fit(y, groups), tol=1e-10, derivative=options).x.sum()
@@ -159,7 +160,8 @@ def test_a_state_of_another_problem_is_refused():
         jadmm.solution_at(fit(Y), jadmm.admm(), jadmm.admm().init(other))
 
 
-@pytest.mark.parametrize("beta", [2.0, *in_full(None)])
+@full
+@pytest.mark.parametrize("beta", [2.0, None])
 def test_a_denoisers_fixed_point_has_a_derivative(beta):
     mixing = np.random.default_rng(1).normal(size=(10, 10)) / 10  # It is not symmetric.
 

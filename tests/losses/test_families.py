@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 
 import jadmm
 from jadmm import composite, losses, penalties
-from tests.marks import full, in_full
+from tests.marks import full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -83,7 +83,7 @@ def test_softmax_with_a_ridge_is_scikit_learns():
 
 
 @full
-@pytest.mark.parametrize("convert", [np.asarray, *in_full(scipy.sparse.csr_array)])
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_softmax_selects_features_for_all_classes(convert):
     x, rows = cp.Variable((5, 3)), LABELS[:, None] == np.unique(LABELS)
     fit = (cp.sum(cp.log_sum_exp(X @ x, axis=1)) - cp.sum(cp.multiply(rows, X @ x))) / 60
@@ -159,7 +159,7 @@ def test_cox_takes_dates_and_traced_times():
 
 
 @full
-@pytest.mark.parametrize("name", ["cox", *in_full("multinomial", "quantile", "gamma")])
+@pytest.mark.parametrize("name", ["cox", "multinomial", "quantile", "gamma"])
 def test_derivatives_in_the_weight(name):
     targets = {"cox": (TIME, EVENT), "multinomial": (LABELS,)}.get(
         name, (FAMILIES["gamma"][1] / 1e5,)

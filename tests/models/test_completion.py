@@ -71,6 +71,7 @@ def test_the_answer_is_that_of_the_convex_problem(scale, mu, offsets):
         np.testing.assert_allclose(sums, 0, atol=1e-12 * scale)
 
 
+@full
 def test_a_wide_matrix_gives_the_transposed_answer():
     tall, wide = (solve(sparse_completion(Y, 0.5)).x for Y in (ratings(), ratings().T))
     np.testing.assert_allclose(dense(wide).T, dense(tall), atol=1e-4)
@@ -138,6 +139,7 @@ def test_a_fit_of_too_low_a_rank_is_not_converged():
     )
 
 
+@full
 def test_under_jit_and_vmap_in_float32_a_bad_lane_is_alone():
     Y = ratings()
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jadmm
 from jadmm import losses, models, penalties
-from tests.marks import full, in_full
+from tests.marks import full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -22,7 +22,8 @@ def parts(make, convert=np.asarray, **options):
     return [make(convert(X[rows]), Y[rows], reduction="sum", **options) for rows in PARTS]
 
 
-@pytest.mark.parametrize("convert", [np.asarray, *in_full(scipy.sparse.csr_array)])
+@full
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_an_svm_with_a_shared_intercept(convert):
     x, b = cp.Variable(6), cp.Variable()
     problem = models.consensus(
@@ -53,6 +54,7 @@ def test_losses_of_several_kinds():
     assert_solves(models.consensus(mixed), cp.norm1(X @ x - Y) / 70 + cp.sum_squares(x - 1) / 2, x)
 
 
+@full
 def test_the_fused_graphical_lasso():
     covariances = np.stack([np.cov((X[rows, :4] * [1, 2, 3, 1]).T) for rows in PARTS])
     thetas = [cp.Variable((4, 4), symmetric=True) for _ in PARTS]

@@ -9,7 +9,7 @@ import sklearn.covariance
 
 import jadmm
 from jadmm import models, operators, penalties, solve
-from tests.marks import full, in_full
+from tests.marks import full
 from tests.oracles import clarabel
 
 
@@ -113,7 +113,8 @@ def test_gradients_of_nonnegative_completion():
         np.testing.assert_allclose(both(point, *data, 1e-6)[1], differences, rtol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, *in_full(np.float32)])
+@full
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_exact_recovery_through_the_partial_svd(dtype):
     rng = np.random.default_rng(0)
     clean = rng.standard_normal((96, 4)) @ rng.standard_normal((4, 100))

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jadmm import operators as ops
 from jadmm.operators.intercept import Leading, with_intercept
 from tests import oracles
+from tests.marks import full
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((4, 6)), rng.standard_normal((3, 5))
@@ -172,6 +173,7 @@ def test_the_structure_that_solvers_rely_on_is_claimed():
     assert hints("graph") == hints("picked") == (None, None, True)
 
 
+@full
 def test_estimated_norms_are_upper_bounds_on_large_operators():
     rng, bound = np.random.default_rng(2), jax.jit(lambda op: op.norm_bound())
     noise = rng.standard_normal((150, 200))

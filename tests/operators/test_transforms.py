@@ -52,6 +52,7 @@ def test_denoising_in_an_orthogonal_basis_takes_one_step(hinted):
     assert found.iterations == 1
 
 
+@full
 def test_an_adjoint_serves_where_jax_cannot_transpose():
     def opaque(matrix):
         like = jax.ShapeDtypeStruct(matrix.shape[:1], float)

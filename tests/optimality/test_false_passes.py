@@ -82,6 +82,7 @@ def test_a_loss_that_is_small_beside_its_start_still_has_its_decrement_measured(
     assert float(found.objective) == pytest.approx(np.linalg.lstsq(X, y)[1][0] / 2, rel=1e-4)
 
 
+@full
 @pytest.mark.parametrize("seed", range(4))
 def test_a_slight_norm_beside_two_losses_does_not_vouch_for_a_weak_direction(seed):
     rng = np.random.default_rng(seed)
@@ -127,6 +128,7 @@ def test_the_slope_of_a_shifted_norm_counts_though_x_is_too_large_to_show_it():
     assert not found.converged or found.objective < least * (1 + 1e-4)
 
 
+@full
 def test_a_shifted_barrier_is_not_least_at_its_shift():
     barrier, bound = penalties.shifted(penalties.log_det(), -np.eye(3)), 100 * np.eye(3)
     found = jadmm.solve(jadmm.composite(None, barrier, penalties.box(0.0, bound), shape=(3, 3)))
@@ -141,8 +143,9 @@ def test_a_barrier_alone_has_no_minimum(shift):
     assert not jadmm.solve(jadmm.composite(None, barrier, shape=(3, 3)), max_iter=500).converged
 
 
+@full
 @pytest.mark.parametrize("solve", WAYS)
-@pytest.mark.parametrize("loss", [losses.absolute, *in_full(losses.quantile)])
+@pytest.mark.parametrize("loss", [losses.absolute, losses.quantile])
 @pytest.mark.parametrize(("stiffness", "far"), [(1e3, 100), (1e4, 10)])
 def test_a_nonsmooth_loss_keeps_its_slope_beside_a_stiff_one(solve, loss, stiffness, far):
     row, rows = np.float32([[stiffness] * 2]), np.float32([[1, 0], [1, 0]])
@@ -151,6 +154,7 @@ def test_a_nonsmooth_loss_keeps_its_slope_beside_a_stiff_one(solve, loss, stiffn
     assert not found.converged or far - 0.01 <= found.x[0] <= far + 1.01
 
 
+@full
 @pytest.mark.parametrize("solve", WAYS)
 def test_an_entry_of_no_weight_goes_all_the_way_to_its_penaltys_centre(solve):
     y, weight, centre = np.float32([[100, 0, 1], [100, 0, 1e-3], [100, 1000, 0]])
@@ -174,6 +178,7 @@ def test_saturated_losses_in_a_sum_have_no_rounding_to_excuse(seed):
     assert not found.converged or found.objective < 1.01 * problem.objective(wider.x)
 
 
+@full
 @pytest.mark.parametrize("solve", WAYS)
 @pytest.mark.parametrize("counts", [[1e-3, 1e-3], [1e-3, 0], [3, 5]])
 def test_positive_counts_have_positive_means(solve, counts):

@@ -13,7 +13,7 @@ from sklearn.isotonic import isotonic_regression
 
 import jadmm
 from jadmm import composite, losses, operators, penalties
-from tests.marks import full, in_full
+from tests.marks import full
 from tests.oracles import assert_solves
 
 RNG = np.random.default_rng(0)
@@ -99,7 +99,7 @@ def test_a_group_map_is_the_least_point_of_a_grid(inner):
 
 
 @full
-@pytest.mark.parametrize("groups", [GROUPS, *in_full([*GROUPS, [3, 9]])])
+@pytest.mark.parametrize("groups", [GROUPS, [*GROUPS, [3, 9]]])
 def test_group_scad_gives_the_fit_to_the_true_groups(groups):
     found = jadmm.solve(composite(LOSS, penalties.grouped(penalties.scad(0.5), groups)))
     kept, expected = GROUPS[[0, 2]].ravel(), np.zeros(12)

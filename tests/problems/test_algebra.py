@@ -26,6 +26,7 @@ def test_basis_pursuit_with_a_noise_ball():
     )
 
 
+@full
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_two_penalties_alone_in_any_units(scale):
     y, x = TRUTH + np.sin(np.arange(20)), cp.Variable(20)

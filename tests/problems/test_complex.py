@@ -35,7 +35,7 @@ def fit(residual):
     return cp.sum(cp.square(cp.abs(residual))) / 40
 
 
-@pytest.mark.parametrize("form", ["dense", "function", *in_full("sparse", "scipy")])
+@pytest.mark.parametrize("form", ["dense", *in_full("function", "sparse", "scipy")])
 def test_a_lasso(form):
     x = cp.Variable(8, complex=True)
     problem = composite(losses.least_squares(FORMS[form](), Y), penalties.l1(0.3))
@@ -45,7 +45,7 @@ def test_a_lasso(form):
 
 
 @full
-@pytest.mark.parametrize("design", [A, *in_full(A.real)])
+@pytest.mark.parametrize("design", [A, A.real])
 def test_weights_an_intercept_and_fusion(design):
     x, b, w = cp.Variable(8, complex=True), cp.Variable(complex=True), np.linspace(0, 2, 20)
     loss = losses.least_squares(design, Y + 3j, intercept=True, sample_weight=w)

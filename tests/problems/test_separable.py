@@ -280,6 +280,7 @@ def test_a_small_row_counts_in_the_certificate():
     assert solution.objective > 1.001 * without.objective
 
 
+@full
 def test_a_small_column_is_not_infeasibility():
     A, orthant = np.diag(np.float32([1, 1e-4])), penalties.nonnegative()
     solution = solve(pursuit([A], np.float32([1, 1]), constraint=orthant))
@@ -294,6 +295,7 @@ def test_one_traced_number_fills_several_constraints():
     assert [side.tolist() for side in sides] == [[2] * 12, [2] * 3]
 
 
+@full
 def test_the_program_does_not_grow_with_the_blocks():
     def lines(count):
         return jax.jit(solve).lower(pursuit(*gaussian(count, 4, 2))).as_text().count("\n")

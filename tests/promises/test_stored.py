@@ -66,6 +66,7 @@ def test_a_default_solution_loads_whole(name, stored, expected):
     assert_whole(pickle.loads(stored)[1], expected[0])
 
 
+@full
 @each("route", quick=("working sets", "alternating blocks"))
 def test_a_default_solver_goes_on_from_its_stored_solution(name, stored, expected):
     (solver, solution), problem = pickle.loads(stored), cases.ROUTES[name][0]()
@@ -77,6 +78,7 @@ def test_a_default_solver_goes_on_from_its_stored_solution(name, stored, expecte
         assert found.objective <= solution.objective * (1 + 1e-9)
 
 
+@full
 @each("problem", quick=("many parts", "blocks"))
 def test_a_problem_has_the_optimum_that_it_had(name, stored, expected):
     found = jadmm.solve(pickle.loads(stored))

@@ -51,7 +51,8 @@ def test_least_squares_has_no_units_and_ignores_rows_of_weight_zero():
     assert_same_up_to_a_constant(found.scores, select(lasso, GRID, tol=1e-10).scores)
 
 
-@pytest.mark.parametrize("family", ["binomial", pytest.param("poisson", marks=full)])
+@full
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_glm_has_its_likelihood(family):
     rng, trials = np.random.default_rng(1), np.arange(40) % 4 + 1
     if family == "binomial":
@@ -81,9 +82,8 @@ def test_cox_has_its_partial_likelihood_and_counts_its_events():
     assert_same_up_to_a_constant(select(lambda w: lasso(w, loss), GRID, tol=1e-10).scores, expected)
 
 
-@pytest.mark.parametrize(
-    ("penalty", "criterion"), [("l1", "bic"), pytest.param("scad", "ebic", marks=full)]
-)
+@full
+@pytest.mark.parametrize(("penalty", "criterion"), [("l1", "bic"), ("scad", "ebic")])
 def test_a_wide_design_is_not_interpolated(penalty, criterion):
     rng = np.random.default_rng(0)
     wide = rng.normal(size=(40, 120))

@@ -48,6 +48,7 @@ def test_repeated_columns_count_once():
     assert df == np.linalg.matrix_rank(twice[:, x != 0]) + 1 < np.count_nonzero(x) + 1
 
 
+@full
 def test_an_elastic_net_has_the_trace_of_a_ridge_on_its_support():
     x, df = fitted(composite(LOSS, penalties.l1(10.0), penalties.squared_l2(7.0)))
     expected = 1 + hat_trace(CENTERED[:, x != 0], 14 * np.eye(np.count_nonzero(x)))
@@ -70,6 +71,7 @@ def test_a_trend_has_its_knots_and_a_polynomial(order):
     assert df == np.sum(abs(np.diff(x.value, order)) > 1e-6) + order
 
 
+@full
 def test_a_group_lasso_has_the_formula_of_vaiter_and_others():
     x, df = fitted(composite(LOSS, penalties.group_l2(25.0, GROUPS)))
     blocks = [

@@ -35,6 +35,7 @@ def soft_impute(seen, mu):
     return X
 
 
+@full
 def test_a_graph_starts_from_no_edges():
     found = jadmm.path(lambda w: models.graphical_lasso(S, 2 * w), 3, ratio=0.5)
     assert_just_above(2 * found.weights[0], abs(np.triu(S, 1)).max())
@@ -110,6 +111,7 @@ def test_the_repeated_measurements_of_a_cell_share_a_fold(is_counted):
     assert is_counted or held[0] == set(zip(*np.array(SPARSE.coords)[:, ::2], strict=True))
 
 
+@full
 def test_both_completions_deal_out_the_same_folds_and_choose_an_inner_weight():
     dense, sparse = (
         cross_validate(b, 6, folds=3, ratio=0.01, tol=1e-9) for b in COMPLETIONS.values()

@@ -106,7 +106,8 @@ def test_a_wide_sparse_poisson_model_becomes_a_glm():
     np.testing.assert_allclose(found.x[support], glm.params[1:], atol=1e-4)
 
 
-@pytest.mark.parametrize("count", [1, *in_full(2)])
+@full
+@pytest.mark.parametrize("count", [1, 2])
 def test_a_graph_gets_its_maximum_likelihood(count):
     S = np.array([np.cov(part[:, :4].T) for part in np.split(X, count)])
     problem = models.graphical_lasso(S if count > 1 else S[0], 0.2, fusion=0.1)
@@ -124,6 +125,7 @@ def test_a_graph_gets_its_maximum_likelihood(count):
     assert jadmm.degrees_of_freedom(problem, solution) == sum(map(len, values))
 
 
+@full
 def test_a_refit_that_separates_the_classes_says_so():
     problem = composite(losses.logistic(X, X[:, 0] > 0), penalties.l1(0.05))
     with pytest.warns(jadmm.ConvergenceWarning, match="separates the classes"):

@@ -11,7 +11,7 @@ import pytest
 import jadmm
 from jadmm import losses, penalties
 from tests import oracles
-from tests.marks import in_full
+from tests.marks import full, in_full
 
 SOLVER = jadmm.admm(beta=0.3)
 
@@ -67,6 +67,7 @@ def test_orbax_stores_the_solution_of_a_problem_with_no_terms(solver, tmp_path):
     assert jadmm.solve(problem, solver, init=restored, key=jax.random.key(0)).iterations == 0
 
 
+@full
 def test_an_exported_solve_is_serialised_with_its_solution():
     exported = jax.export.export(jax.jit(jadmm.solve))(lasso(0.1))
     found = jax.export.deserialize(exported.serialize()).call(lasso(0.2))
