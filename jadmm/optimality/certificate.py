@@ -28,6 +28,7 @@ from jadmm.optimality import fits, zeros_and_ties
 from jadmm.optimality.decrement import (
     HIDDEN,
     Doubt,
+    is_denoising,
     is_harmless,
     is_measured,
     is_outweighed,
@@ -153,7 +154,7 @@ def measure(
     if is_inexact is not None and problem.convex:  # Rounding must not be able to hide a gap.
         hidden = ratio(rounding_cost(energy), HIDDEN * values.magnitude)
         primal.append(jnp.where(is_inexact, hidden, 0))
-    if may_cancel(problem) and not is_measured(problem):  # A diagonal Hessian's decrement.
+    if may_cancel(problem) and is_denoising(problem):  # A diagonal Hessian's decrement.
         gain = jnp.maximum(units.size(residual) ** 2 / 2 - rounding_cost(energy), 0)
         primal.append(ratio(gain, HIDDEN * values.magnitude))
     dual = rms(ratio(residual, scale))
@@ -269,7 +270,7 @@ def _gap(problem: Composite, units: Units, residual: Array, slack: Array, size: 
     """In denoising with positive weights the Hessian is `units.curvature`, and this is then the
     bound that `duality` derives. Anywhere else it is an estimate."""
     gap = ratio(slack + units.size(residual) ** 2 / 2, size)
-    if not (isinstance(problem.loss.design_operator, Identity) and problem.loss.quadratic):
+    if not is_denoising(problem):
         return GAP_MARGIN * gap
     return jnp.where(jnp.all(problem.loss.curvature().weight > 0), gap, GAP_MARGIN * gap)  # type: ignore[operator]
 
@@ -285,7 +286,7 @@ def _gradient_noise(
         noise = jnp.where(jnp.any(units.curvature != 1), noise, 0)
     else:  # The gap is of second order where a diagonal Hessian is positive, else of first.
         harmless = HIDDEN * tol * values.magnitude / (reach(problem, units, x) * math.sqrt(x.size))
-        if problem.convex and problem.loss.quadratic:
+        if problem.convex:
             is_curved = problem.loss.curvature().weight != 0
             harmless = jnp.where(is_curved, jnp.sqrt(tol * values.magnitude / x.size), harmless)
         noise = jnp.where(values.penalty > 0, jnp.fmin(noise, harmless), noise)
@@ -363,7 +364,7 @@ def _lower_floor(
     direction only at a weight of zero.
     """
     is_flat: Any = True
-    if isinstance(problem.loss.design_operator, Identity):
+    if is_denoising(problem):
         weight = problem.loss.curvature().weight
         if not isinstance(weight, Array) or not weight.ndim:
             return units

@@ -47,9 +47,14 @@ BOUND_ORDER, BOUND_DATA = 320, 2**18  # Up to here a factor at each check takes 
 HIDDEN = 20  # A residual that passes may leave a gap of this many times `tol`, at first order.
 
 
+def is_denoising(problem: Composite) -> bool:
+    """Whether the loss has a constant, diagonal Hessian."""
+    return isinstance(problem.loss.design_operator, Identity) and problem.loss.quadratic
+
+
 def is_measured(problem: Composite) -> bool:
     """Whether the decrement is at hand for every point that needs it."""
-    return problem.convex and not isinstance(problem.loss.design_operator, Identity)
+    return problem.convex and not is_denoising(problem)
 
 
 def may_cancel(problem: Composite) -> bool:
@@ -94,7 +99,7 @@ def leaves_doubt(problem: Composite, x: Array, escapes: Array) -> Array | None:
     if not problem.convex:
         return None
     is_open = escapes | _has_free_entries(problem, x)
-    if is_measured(problem) or (may_cancel(problem) and not problem.loss.quadratic):
+    if is_measured(problem):
         return is_open
     # A trend may travel far where its weights are zero. Total variation stays within the data.
     weight = problem.loss.curvature().weight

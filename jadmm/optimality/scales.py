@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm.losses.base import Loss
 from jadmm.losses.linear import LinearModel, SampleLosses
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
@@ -85,13 +86,22 @@ def units(problem: Composite, x0: Array | None = None) -> Units:
     _, gradient, diagonal = start_values(problem.loss)
     curvature = _positive(_filled_in(*jax.lax.stop_gradient((problem, abs(diagonal)))))
     found = Units(curvature, curvature, tuple(natural_step(s, curvature) for s in problem.splits))
-    size = found.size(gradient)
+    size = _within_a_unit_step(problem.loss, gradient, found.size(gradient))
     if any(t.penalty.constraint or t.penalty.least_at() is not None for t in problem.terms):
         found, size = _with_constraints(problem, found, size, jnp.all(diagonal == 0))
     if x0 is not None:
         size = jnp.where(size == 0, found.size(problem.loss.grad(x0)), size)
     size = jnp.where((size == 0) & jnp.any(gradient != 0), jnp.nan, size)  # It has underflowed.
     return jax.lax.stop_gradient(found.replace(floor=floor_share(gradient) * size))
+
+
+def _within_a_unit_step(loss: Loss, x: Array, size: Array) -> Array:
+    """Caps the starting gradient of an exponential loss, which may be any number of times those
+    near its minimum, at what a unit change of each predictor gives there."""
+    if not loss.smooth or loss.bounded or not isinstance((gram := loss.curvature()).weight, Array):
+        return size
+    total = jnp.sum(jnp.broadcast_to(gram.weight, gram.operator.output(x).shape))
+    return jnp.minimum(size, jnp.sqrt(x.size * total))
 
 
 def _filled_in(problem: Composite, diagonal: Array) -> Array:

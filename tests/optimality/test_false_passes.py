@@ -337,3 +337,21 @@ def test_opposed_terms_do_not_hide_new_data_from_a_warm_start(loss):
     best = oracles.clarabel(misfit, between) + 1e5 * np.ptp(shifts, axis=0).sum()
     assert found.converged
     assert float(found.objective) == pytest.approx(best, rel=1e-4)
+
+
+@full
+@pytest.mark.parametrize("design", [operators.identity(), np.eye(12, dtype=np.float32)])
+def test_a_start_far_up_an_exponential_loss_sets_no_scale(design):
+    x, y = cp.Variable(12), np.exp(np.random.default_rng(0).normal(size=12))
+    cost = cp.sum(cp.multiply(y, cp.exp(-x)) + x) / 12 + 0.01 * cp.norm1(cp.diff(x))
+    best, fusion = oracles.clarabel(cost, tol=1e-8), penalties.l1(0.01) @ operators.difference(12)
+    for unit in (1e6, 1e8, 1e15):
+        found = jadmm.solve(jadmm.composite(losses.gamma(design, np.float32(unit * y)), fusion))
+        assert found.converged
+        assert float(found.objective) == pytest.approx(best + np.log(unit), rel=1e-3)
+
+    counts = np.float32(np.arange(12) % 4 + 1)
+    loss = losses.poisson(design, counts, offset=np.log(1e8))
+    found = jadmm.solve(jadmm.composite(loss, penalties.box(-30.0, 0.0)))
+    assert found.converged
+    np.testing.assert_allclose(1e8 * np.exp(found.x), counts, rtol=1e-2)
