@@ -22,7 +22,7 @@ from jadmm.losses.quadratics import Quadratic
 from jadmm.losses.several import Pooled
 from jadmm.operators.base import Identity, Operator
 from jadmm.operators.gram import Flat, Gram
-from jadmm.optimality.certificate import certificate_step
+from jadmm.optimality.subgradients import certificate_step
 from jadmm.penalties.base import Penalty, Term, is_at_kink
 from jadmm.phases import Progress, estimate
 from jadmm.problems import Composite

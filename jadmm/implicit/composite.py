@@ -14,8 +14,8 @@ from jadmm import linalg
 from jadmm.implicit.conditions import Conditions, Contact, Unknown, contact
 from jadmm.operators.base import Identity, Operator
 from jadmm.operators.gram import Gram
-from jadmm.optimality.certificate import certificate_step
 from jadmm.optimality.scales import Units, floor_share
+from jadmm.optimality.subgradients import certificate_step
 from jadmm.penalties.base import Penalty
 from jadmm.problems import Composite
 from jadmm.state import State

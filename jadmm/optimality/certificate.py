@@ -17,7 +17,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,9 +39,8 @@ from jadmm.optimality.decrement import (
 from jadmm.optimality.fits import ROUNDINGS
 from jadmm.optimality.infeasibility import contested
 from jadmm.optimality.scales import Units, floor_share
-from jadmm.penalties.algebra import Shifted
+from jadmm.optimality.subgradients import consistent_pair, lost_slope
 from jadmm.penalties.base import Penalty, Term, is_at_kink
-from jadmm.penalties.nonconvex import Concave
 from jadmm.penalties.sets import Box
 from jadmm.problems.base import GAP_MARGIN, Certificate
 from jadmm.problems.composite import Composite
@@ -52,34 +50,6 @@ from jadmm.utils.pytree import epsilon, norm, ratio, rms, vdot
 
 MOST_NOISE = 1e-6  # Of the first gradient. More could hide a direction that the decrement misses.
 EXCUSED = 8  # The rounding of x, at the kinks of the penalties, may cost this many times `tol`.
-
-
-def certificate_step(split: Term, step: Array) -> Array:
-    """The proximal step of the test. For a nonconvex penalty a long one would ask for more than
-    stationarity."""
-    if split.penalty.convex or not split.penalty.has_value:
-        return step
-    step = step * floor_share(step)
-    if isinstance(split.penalty, Concave):  # A tiny column makes even that share long.
-        step = jnp.minimum(step, 0.01 * jax.lax.stop_gradient(split.penalty.long_step()))
-    return step
-
-
-def consistent_pair(split: Term, image: Array, dual: Array, step: Array) -> tuple[Array, Array]:
-    """A z and a λ ∈ ∂r(z), one proximal step from F x and the solver's multiplier."""
-    penalty, step = split.penalty, certificate_step(split, step)
-    point = image + step * dual
-    z = penalty.prox(point, step)
-    dual = (point - z) / step
-    # A weight too small to survive the subtraction still counts off the kinks.
-    if isinstance(penalty, SampleLosses):
-        dual = jnp.clip(dual, *penalty.slopes(z))
-    elif (penalty.penalty if isinstance(penalty, Shifted) else penalty).smooth_off_zero:
-        dual = jnp.where(is_at_kink(penalty, z), dual, jax.grad(penalty.value)(z))
-    elif penalty.has_domain:
-        slope = jax.grad(penalty.value)(z)
-        dual = jnp.where((dual == 0) & jnp.isfinite(slope), slope, dual)
-    return z, dual
 
 
 class Pair(NamedTuple):
@@ -230,6 +200,8 @@ def _values(
             penalty += abs(at_copy)
         if split.penalty.convex:
             slack += abs(value - at_copy - vdot(dual, image - z))
+            if (lost := lost_slope(split.penalty, z, dual, at_copy)) is not None:
+                slack += lost
     # Nothing is small beside an optimum of zero, so there the floor stands in for the objective.
     is_zero = ideal <= (max(4 * epsilon(x), 1e-10) * units.floor / floor_share(x)) ** 2
     if is_inexact is not None:

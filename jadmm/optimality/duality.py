@@ -17,8 +17,8 @@ from jax import Array
 from jadmm import linalg
 from jadmm.linalg.system import DENSE_CHOICE
 from jadmm.operators.base import Identity
-from jadmm.optimality.certificate import consistent_pair
 from jadmm.optimality.scales import Units
+from jadmm.optimality.subgradients import consistent_pair
 from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, Segments
 from jadmm.penalties.matrices import Spectral

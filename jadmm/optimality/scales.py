@@ -160,7 +160,7 @@ def _with_constraints(
         elif least is not None:
             squares = forces = (jnp.broadcast_to(least, image.shape) - image) ** 2 / step
             if _has_slope(split.penalty):
-                # Or a slight term, or a fill value of weight zero, would hide every force.
+                # Or a slight term would hide every force.
                 slope = jax.grad(split.penalty.value)(image) / floor_share(x) ** 2
                 forces = jnp.fmin(squares, slope**2 * step)
                 squares = jnp.where(forces == 0, 0, squares)

@@ -14,8 +14,8 @@ from jadmm.models.graphical import FusedStack, Standardized
 from jadmm.operators.base import Identity, Scaled
 from jadmm.operators.differences import Difference, Stencils
 from jadmm.operators.partition import on_leaf
-from jadmm.optimality.certificate import certificate_step
 from jadmm.optimality.scales import units
+from jadmm.optimality.subgradients import certificate_step
 from jadmm.optimality.zeros_and_ties import components
 from jadmm.penalties.algebra import core
 from jadmm.penalties.base import Penalty, Term

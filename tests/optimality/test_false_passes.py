@@ -355,3 +355,30 @@ def test_a_start_far_up_an_exponential_loss_sets_no_scale(design):
     found = jadmm.solve(jadmm.composite(loss, penalties.box(-30.0, 0.0)))
     assert found.converged
     np.testing.assert_allclose(1e8 * np.exp(found.x), counts, rtol=1e-2)
+
+
+@full
+@pytest.mark.parametrize(("dtype", "fill"), [(np.float64, 1e20), (np.float32, 1e10)])
+def test_mostly_missing_data_is_no_exact_fit(dtype, fill):
+    rng, x = np.random.default_rng(0), cp.Variable(100)
+    y, seen = np.repeat([1, 3, 2, 5], 25) + 0.1 * rng.normal(size=100), rng.random(100) > 0.9
+    best = oracles.clarabel(cp.norm1((x - y)[seen]) + 0.5 * cp.norm1(cp.diff(x)))
+    fit = penalties.shifted(penalties.l1(dtype(seen)), dtype(np.where(seen, y, fill)))
+    found = jadmm.solve(jadmm.composite(None, fit, penalties.l1(0.5) @ operators.difference(100)))
+    assert found.converged
+    assert float(found.objective) == pytest.approx(best, rel=1e-3)
+
+
+@full
+@pytest.mark.parametrize("name", ["slope", "nuclear"])
+def test_a_multiplier_that_rounds_to_zero_shows_no_optimum(name):
+    y = np.float32(np.random.default_rng(0).normal(size=(4, 3)))
+    y = y.ravel() if name == "slope" else y
+    held = np.arange(12).reshape(y.shape) < 2
+    slight = penalties.shifted(getattr(penalties, name)(np.float32(1e-5)), y)
+    problem = jadmm.composite(
+        None, slight, penalties.shifted(penalties.squared_l2(np.float32(held)), y + 1)
+    )
+    for far in (1e4, 1e6, 1e8):
+        found = jax.jit(jadmm.solve)(problem, init=np.float32(np.where(held, y + 1, far)))
+        assert not found.converged or found.objective < 2.1e-5  # That is y, with two entries held.
