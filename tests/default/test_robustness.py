@@ -7,7 +7,15 @@ import pytest
 import jadmm
 from experiments import local_minima, random_problems
 from experiments.context import Context
-from experiments.studies import benchmark, nonconvex_speed, programs, robustness, scaling, survey
+from experiments.studies import (
+    benchmark,
+    nonconvex_speed,
+    overheads,
+    programs,
+    robustness,
+    scaling,
+    survey,
+)
 from jadmm import losses, penalties
 from tests.marks import full
 
@@ -152,6 +160,7 @@ def test_tiny_nonconvex_problems_reach_the_global_minimum(context):
         (benchmark, "Clarabel"),
         (scaling, "CONVERGED"),
         (programs, "| jadmm | 1 | 1 | 0 |"),
+        (overheads, "gradient"),
         (survey, "scikit-learn"),
         (nonconvex_speed, "scad_correlated"),
     ],
