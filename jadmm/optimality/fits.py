@@ -63,9 +63,8 @@ def _forgiven(split: Term, x: Array, image: Array) -> Array:
     if not is_misfit(split.penalty) or (target := _target(split.penalty)) is None:
         return image
     target = jnp.broadcast_to(target, image.shape).astype(x.dtype)
-    terms = jnp.sqrt(split.operator.row_norms(x * x))
-    typical = geometric_mean(jnp.where(terms > 0, terms, 1e-30))  # Centring cancels a row's own.
-    size = abs(target) + terms + typical
+    size = abs(target) + jnp.sqrt(split.operator.row_norms(x * x))
+    size += geometric_mean(jnp.where(size > 0, size, 1e-30))  # Centring cancels.
     return jnp.where(abs(image - target) <= ROUNDINGS * epsilon(x) * size, target, image)
 
 

@@ -151,20 +151,24 @@ def _with_constraints(
     Returns the units, and the size of the forces in them.
     """
     x, distance, strength = problem.loss.start(), jnp.zeros_like(size), jnp.zeros_like(size)
-    pairs = list(zip(problem.splits, found.steps, strict=True))
+    pairs, farthest = list(zip(problem.splits, found.steps, strict=True)), jnp.zeros_like(size)
     for split, step in pairs[: len(problem.terms)]:
         image, least = split.operator.apply(x), split.penalty.least_at()
         if split.penalty.constraint:
-            square = jnp.sum((split.penalty.prox(image, step) - image) ** 2 / step)
-            distance, strength = distance + square, strength + square
-        elif least is not None:
-            squares = forces = (jnp.broadcast_to(least, image.shape) - image) ** 2 / step
-            if _has_slope(split.penalty):
-                # Or a slight term would hide every force.
-                slope = jax.grad(split.penalty.value)(image) / floor_share(x) ** 2
-                forces = jnp.fmin(squares, slope**2 * step)
-                squares = jnp.where(forces == 0, 0, squares)
-            distance, strength = distance + jnp.sum(squares), strength + jnp.sum(forces)
+            least = split.penalty.prox(image, step)
+        if least is None:
+            continue
+        apart = jnp.broadcast_to(least, image.shape) - image
+        squares = forces = apart**2 / step
+        if not split.penalty.constraint and _has_slope(split.penalty):
+            # Or a slight term would hide every force.
+            slope = jax.grad(split.penalty.value)(image) / floor_share(x) ** 2
+            forces = jnp.fmin(squares, slope**2 * step)
+            squares = jnp.where(forces == 0, 0, squares)
+        distance, strength = distance + jnp.sum(squares), strength + jnp.sum(forces)
+        farthest = jnp.maximum(farthest, jnp.max(abs(apart), initial=0))
+    underflows = (farthest > 0) & (farthest**2 * epsilon(x) < jnp.finfo(x.dtype).tiny)
+    size = jnp.where((size == 0) & underflows, jnp.nan, size)
     distance = jnp.sqrt(distance)
     if isinstance(problem.loss, LinearModel):
         return found, jnp.where(size == 0, jnp.sqrt(strength), size)

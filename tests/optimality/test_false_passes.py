@@ -382,3 +382,17 @@ def test_a_multiplier_that_rounds_to_zero_shows_no_optimum(name):
     for far in (1e4, 1e6, 1e8):
         found = jax.jit(jadmm.solve)(problem, init=np.float32(np.where(held, y + 1, far)))
         assert not found.converged or found.objective < 2.1e-5  # That is y, with two entries held.
+
+
+@full
+@pytest.mark.parametrize("unit", [1e-14, 1e-20, 1e-24])
+def test_a_shift_too_small_to_square_gives_no_false_pass(unit):
+    X, y = near_duplicates(0, 1)
+    best, y = unit * least_deviation(X, y), np.float32(unit * y)
+
+    def fit(y):
+        return jadmm.solve(jadmm.composite(None, penalties.shifted(penalties.l1(1.0), y) @ X))
+
+    assert float(fit(y).objective) == pytest.approx(best, rel=1e-3, abs=0)
+    if (found := jax.jit(fit)(y)).status != jadmm.Status.INVALID_INPUT:
+        assert float(found.objective) == pytest.approx(best, rel=1e-3, abs=0)
