@@ -8,7 +8,7 @@ from jax import Array
 
 from jadmm.losses.linear import SampleLosses
 from jadmm.losses.several import NoLoss, Total
-from jadmm.optimality.scales import geometric_mean, is_misfit
+from jadmm.optimality.scales import is_misfit, weighed_rows
 from jadmm.penalties.algebra import core
 from jadmm.penalties.base import Penalty, Term
 from jadmm.penalties.entrywise import Magnitude, SquaredL2
@@ -64,7 +64,9 @@ def _forgiven(split: Term, x: Array, image: Array) -> Array:
         return image
     target = jnp.broadcast_to(target, image.shape).astype(x.dtype)
     size = abs(target) + jnp.sqrt(split.operator.row_norms(x * x))
-    size += geometric_mean(jnp.where(size > 0, size, 1e-30))  # Centring cancels.
+    # Centring cancels a row's own size, so add a typical one's. Those of no weight may be fill.
+    counts = (size > 0) & (weighed_rows(split.penalty, image) > 0)
+    size += jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(size), where=counts)))
     return jnp.where(abs(image - target) <= ROUNDINGS * epsilon(x) * size, target, image)
 
 

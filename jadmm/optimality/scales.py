@@ -12,7 +12,9 @@ from jadmm.losses.linear import LinearModel, SampleLosses
 from jadmm.losses.start_values import start_values
 from jadmm.operators.base import Identity
 from jadmm.operators.dense import Matrix
+from jadmm.penalties.algebra import Shifted
 from jadmm.penalties.base import Penalty, Term
+from jadmm.penalties.entrywise import SquaredL2
 from jadmm.problems import Composite
 from jadmm.utils.checks import nodes
 from jadmm.utils.pytree import Pytree, epsilon, ratio, sums
@@ -62,6 +64,18 @@ def floor_share(like: Array) -> float:
 def is_misfit(penalty: Penalty) -> bool:
     """Whether a split compares F x with data: a nonsmooth loss, however it is spelled."""
     return isinstance(penalty, SampleLosses) or penalty.least_at() is not None
+
+
+def weighed_rows(penalty: Penalty, image: Array) -> Array:
+    """One for each row of a fit that has any weight. The others may hold fill values."""
+    if isinstance(penalty, SampleLosses):
+        return jnp.broadcast_to(penalty.weight != 0, image.shape).astype(image.dtype)
+    ones = jnp.ones_like(image)
+    if not isinstance(penalty, Shifted) or not _has_slope(inner := penalty.penalty):
+        return ones
+    if not (inner.has_kink or isinstance(inner, SquaredL2)):  # Another may be least at one.
+        return ones
+    return (inner.prox(ones, epsilon(image) ** -4) != ones).astype(image.dtype)
 
 
 def _positive(values: Array) -> Array:
@@ -135,7 +149,9 @@ def _bend(term: Term, x: Array) -> Array | None:
     image = term.operator.apply(x)
     least = jnp.broadcast_to(least, image.shape).astype(x.dtype)
     rise = penalty.value(image) - penalty.value(least)
-    return jnp.nan_to_num(ratio(2 * rise, jnp.sum((image - least) ** 2)), posinf=0).clip(0)
+    rows = weighed_rows(penalty, image)
+    bend = ratio(2 * rise, jnp.sum((rows * (image - least)) ** 2))
+    return rows * jnp.nan_to_num(bend, posinf=0).clip(0)
 
 
 def _has_slope(penalty: Penalty) -> bool:
@@ -158,7 +174,7 @@ def _with_constraints(
             least = split.penalty.prox(image, step)
         if least is None:
             continue
-        apart = jnp.broadcast_to(least, image.shape) - image
+        apart = weighed_rows(split.penalty, image) * (jnp.broadcast_to(least, image.shape) - image)
         squares = forces = apart**2 / step
         if not split.penalty.constraint and _has_slope(split.penalty):
             # Or a slight term would hide every force.

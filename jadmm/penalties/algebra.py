@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jadmm.operators.base import Identity
 from jadmm.penalties.base import Penalty, Term, check_broadcast, follows_input, scaled
-from jadmm.penalties.entrywise import L1, Magnitude, SquaredL2
+from jadmm.penalties.entrywise import L1, SquaredL2
 from jadmm.penalties.groups import L21, GroupL2
 from jadmm.penalties.matrices import Spectral, WeightedNuclear
 from jadmm.penalties.nonconvex import L0, CappedL1, LHalf, LogSum
@@ -74,14 +74,8 @@ class Shifted(Derived):
         return self._shift_back(v, z), memory
 
     def least_at(self) -> Array:
-        b, inner = self.b, self.penalty.least_at()
-        if isinstance(self.penalty, Magnitude):  # Under a weight of zero, b may be a fill value.
-            sizes = zip(jnp.shape(self.penalty.w)[::-1], jnp.shape(b)[::-1], strict=False)
-            if any(1 != m != n != 1 for m, n in sizes):
-                raise ValueError(f"w has shape {self.penalty.w.shape}, but b has shape {b.shape}")
-            w, b = jnp.broadcast_arrays(self.penalty.w, b)
-            b = jnp.where(w == 0, 0, b)
-        return b if inner is None else sum(jnp.broadcast_arrays(b, inner))  # type: ignore[return-value]
+        inner = self.penalty.least_at()
+        return self.b if inner is None else sum(jnp.broadcast_arrays(self.b, inner))  # type: ignore[return-value]
 
     def majorant(self, z: Array) -> tuple[Penalty, Array] | None:
         found = self.penalty.majorant(z - self._b(z))

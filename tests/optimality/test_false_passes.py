@@ -396,3 +396,21 @@ def test_a_shift_too_small_to_square_gives_no_false_pass(unit):
     assert float(fit(y).objective) == pytest.approx(best, rel=1e-3, abs=0)
     if (found := jax.jit(fit)(y)).status != jadmm.Status.INVALID_INPUT:
         assert float(found.objective) == pytest.approx(best, rel=1e-3, abs=0)
+
+
+@full
+@pytest.mark.parametrize("spelling", ["loss", "term", "groups"])
+def test_filled_rows_of_weight_zero_forgive_no_residual(spelling):
+    rng, seen = np.random.default_rng(0), np.arange(60) < 15
+    X, y = np.float32(rng.normal(size=(60, 8))), np.float32(rng.normal(size=60))
+    best, w = least_deviation(X[seen], y[seen]), np.float32(seen)
+    X[~seen], y[~seen] = 1e9, 1e15
+    if spelling == "loss":
+        parts = [losses.absolute(X, y, sample_weight=w, reduction="sum")]
+    else:
+        norm = penalties.l1(w) if spelling == "term" else penalties.group_l2(w, np.c_[:60].tolist())
+        parts = [None, penalties.shifted(norm, y) @ X]
+    for solver in (None, jadmm.admm()):
+        found = jadmm.solve(jadmm.composite(*parts), solver)
+        assert found.converged or solver is not None or spelling != "loss"
+        assert not found.converged or float(found.objective) == pytest.approx(best, rel=2e-3)
