@@ -134,6 +134,11 @@ def as_optax(
     The terms see the parameters' leaves as one flat vector, or a lone array in its own shape. To
     penalise one layer, give it this optimiser with `optax.partition`.
 
+    For Adam, write `as_optax(optax.adam(1e-3), *terms, beta=1.0)`. Chaining `scale_by_adam` first
+    would rescale the loss and not the terms, and so change the solution, as a line search would.
+    `optax.MultiSteps` may go inside or outside. `optax.inject_hyperparams` works but drops
+    `structured`; call that of a plain `as_optax` on its state.
+
     Args:
         learning_rate: η, a number or a schedule. Or an optimiser such as `optax.adam(1e-3)`, which
             then takes the x-update on the gradient of the augmented Lagrangian. One with a line

@@ -208,6 +208,9 @@ def gist(
     That is any single penalty on x; or ℓ1 on first differences (by the exact 1-D fused map), ℓ1,
     `squared_l2` and a box together; or ℓ1 with disjoint groups.
 
+    Beside differences, the other three need uniform parameters. Each of several `parts` may have a
+    map of its own.
+
     See Gong, Zhang, Lu, Huang and Ye, "A general iterative shrinkage and thresholding algorithm for
     non-convex regularized optimization problems":
     <https://arxiv.org/abs/1303.4434>

@@ -1,6 +1,11 @@
 """scikit-learn estimators. They need the `sklearn` extra.
 
 Their fitted attributes are plain NumPy arrays and numbers, so a pickle holds nothing of JAX's.
+
+Attributes keep the input's dtype, even on a TPU, where every fit is in float32. Dates count in the
+unit that they had at `fit`. Data of up to 512 rows and 32 columns is padded to that size, so that
+it shares one program for each structure. A fit that falls short gives a warning that is both
+scikit-learn's `ConvergenceWarning` and jadmm's.
 """
 
 try:

@@ -42,6 +42,10 @@ class FusedRegressor(_Regressor):
     With `structure=None` and the default penalty it is scikit-learn's `Lasso`. Each column of y
     gets a fit of its own.
 
+    A criterion chooses among 50 values of one weight, or 20 x 10 of both, and all targets share the
+    choice. The Huber and hinge losses are not likelihoods, and need cross-validation.
+    `SelectFromModel` cuts at 1e-5 under any penalty, as for a lasso.
+
     Args:
         alpha: The weight of the penalty on the coefficients. Or "bic", "aic" or "ebic", to choose
             it as `select` does.
@@ -104,6 +108,8 @@ class FusedRegressor(_Regressor):
 
 class FusedRegressorCV(_Regressor, FusedModelCV):
     """`FusedRegressor`, with both weights chosen by cross-validation of its loss.
+
+    With `structure=None` it is `LassoCV`, whose `mse_path_` is twice `cv_losses_`.
 
     Args:
         alphas: The values of `alpha` to try, or a count for an automatic grid.

@@ -62,6 +62,11 @@ class TrendFilter(ScoresSeenRows, RegressorMixin, BaseEstimator):
     It minimises ½ Σ weight·(y − f)² + penalty(alpha) on the differences of f of order
     `order + 1`, with the column scaled so that its distinct values are one apart on average.
 
+    The dtype of y sets the precision. From order 2 on it solves for the differences along with the
+    trend, since points that nearly coincide make the plain problem ill-conditioned. Under a
+    criterion, a cubic trend on thousands of points is slow at the largest weights, and may warn
+    that fits there did not converge.
+
     Args:
         alpha: The weight of the penalty. Or "bic", "aic" or "ebic", to choose it as `select` does.
         order: The degree of the pieces: 0 for steps, 1 for a broken line, and so on.

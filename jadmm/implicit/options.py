@@ -14,6 +14,34 @@ from jadmm.utils.pytree import Pytree, Requirement, cast
 class Derivative(Pytree):
     """Options for the derivative of a solution. They never change the solution itself.
 
+    The derivative is zero in the solver's parameters and in the start. Its linear system shrinks to
+    the free runs of tied entries under `l1`, `squared_l2`, `box` and first differences. In a
+    separable problem, and past 2048 unknowns with no banded, low-rank or cheap sparse structure,
+    its preconditioner is diagonal, so ill-conditioned data takes many steps. In special cases:
+
+    - At a strict local minimum of a nonconvex problem, it is that of this minimum.
+    - At a kink, where an entry is about to leave zero or a ball has a radius of zero, it is that of
+      the side that stays zero.
+    - With many valid multipliers, as on a graph with cycles, it is right for x. That of
+      `multiplier` may not exist.
+    - With many solutions, as with duplicated columns, it is right in reverse mode for what they
+      share, such as X x, and NaN for what they do not.
+    - With more free entries than X has rows, as a wide lasso can have within `tol`, it is that of a
+      solution to which the flat directions lead.
+    - In a zero row of an operator under a norm, as at a `graph` weight of zero, the two sides
+      differ: it is zero in reverse mode and NaN forward. A penalty's weight of zero has a
+      derivative.
+    - Where a bound is met with a zero multiplier, it is NaN if the linearised conditions are
+      singular. Lower the solve's `tol` if such a bound is only nearly met.
+    - With `INVALID_INPUT`, a multiplier or an objective that is not finite, or a system that is not
+      solved in 20,000 steps, it is NaN. Reverse mode then passes back nothing from a cotangent that
+      is zero or NaN.
+
+    `smoothing` rounds `box`, `nonnegative`, `simplex`, `l1`, and the hinge, absolute, quantile and
+    ε-insensitive losses. Other terms keep their exact derivative, and so does `objective`. The
+    feasible set needs an interior, apart from rows whose bounds are equal. It costs some Newton
+    steps when differentiating, and far above the objective's size it loses float32's accuracy.
+
     Attributes:
         tol: The relative residual at which the derivative's linear solve ends. By default that is
             near rounding, or 1e-3 where a duality gap ended the solve.

@@ -34,6 +34,14 @@ def least_squares(
     These arguments are common to the losses of a linear model, whose prediction is
     t = X x + intercept + offset.
 
+    With an intercept, a large offset such as a timestamp's is taken out of y and of a dense NumPy
+    or pandas X before they are rounded. But a float32 intercept of 1e8 is only good to about 8, so
+    to predict, use 64-bit mode, an estimator, or centred data. A sparse X is centred implicitly,
+    which loses digits: centre any column whose mean is about 1e7 times its spread.
+
+    An operator takes no intercept. With several columns in y, `offset` may have one entry for each
+    target.
+
     Args:
         X: A dense or sparse matrix, or an operator. A matrix's dtype is the problem's.
         y: One target for each row of X. Several columns give x as many columns. For this loss

@@ -54,6 +54,9 @@ def from_function(
     Arrays that `f` closes over are treated as the problem's data. If x is a pytree, a penalty
     sees its leaves as one flat vector; `operators.parts` picks one out.
 
+    So the same code over new arrays compiles nothing. Python numbers are part of the code, and so
+    are arrays inside a nested `jit` or a custom derivative rule: a new value there compiles anew.
+
     Args:
         f: The function.
         x0: The default start, an array or a pytree of arrays. Its dtype is the problem's.

@@ -159,6 +159,9 @@ def cox(
     tables".
     <https://doi.org/10.1111/j.2517-6161.1972.tb00899.x>
 
+    The derivative in a sample weight of 0 is one-sided. For an event with nobody else at risk that
+    would be −∞, and 0 is given.
+
     Args:
         X: As for `least_squares`, and so are `reduction` and `offset`.
         time: When each row's event or censoring happened: numbers, dates or durations.

@@ -17,6 +17,9 @@ def latent_lrr(X: Data, weight: ArrayLike) -> Separable:
 
     The columns of X are the samples. The blocks are (Z, L, E).
 
+    On raw motion tracks, whose ℓ1 error is nearly degenerate, it takes thousands of steps where
+    `low_rank_representation` takes a hundred.
+
     See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
     adaptive penalty for separable convex programs in machine learning":
     <https://doi.org/10.1007/s10994-014-5469-5>
@@ -40,6 +43,13 @@ def low_rank_representation(X: Data, weight: ArrayLike) -> Separable:
     """‖Z‖* + weight·‖E‖₂,₁ with X = X Z + E, where ‖E‖₂,₁ sums the norms of the columns.
 
     The columns of X are the samples. The blocks are (Z, E).
+
+    The default solver keeps Z in the row space of X, where its optimum lies, so a step's cost is
+    linear in the number of samples. The returned Z, a derivative, a named solver and `trace` are
+    quadratic in it.
+
+    For nearly clean or uncentred float32 data pass `precision="float64"`. Rounding Z then costs
+    more than the tolerance, and an eager call finds that out only after some 2000 steps.
 
     See Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-rank
     representation":

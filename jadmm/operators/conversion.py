@@ -26,6 +26,13 @@ DENSE_LIMIT = 2**29  # Entries: 4 GiB in float64.
 def as_operator(A: Data | Operator, *, name: str = "the matrix") -> Operator:
     """Converts a real or complex matrix. A sparse one stays so, and an operator passes through.
 
+    Each new `LinearOperator` compiles anew. To the left of `@`, a pandas frame needs this call.
+
+    A frame is converted column by column, and stays sparse if most are pandas's sparse columns with
+    a fill of 0. Repeated entries of a sparse matrix add up, to 1 for booleans. In a JAX sparse
+    matrix, negative indices count from the end and any out of range are padding, as in `todense`. A
+    `LinearOperator` that gives complex numbers is complex, whatever dtype it states.
+
     Args:
         A: A nested list; a NumPy, pandas, polars or JAX array; a SciPy, pandas or JAX sparse
             matrix; or a SciPy or PyLops `LinearOperator`, which runs on the host by a callback.

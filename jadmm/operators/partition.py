@@ -117,6 +117,14 @@ def parts(like: ArrayTree) -> Any:
 
     Compose and add them as any others. `solution.x` is then a pytree laid out as `like`.
 
+    Added operators must give arrays of one shape: nothing is broadcast, so a constant needs a
+    column of ones. ℓ1 on the difference of two parts ties them. With `losses.from_function(f, x0)`,
+    take the parts of that `x0`.
+
+    A design `X @ part["a"] + Z @ part["b"]`, with one matrix for every part, is copied into one
+    matrix, and so gets working sets and takes `intercept=True`. If one is sparse, none may be
+    traced. A picture with parts is judged by `tol` alone, never by its duality gap.
+
     Args:
         like: A dictionary, tuple or other pytree of real arrays. Only their shapes are read.
 

@@ -104,6 +104,8 @@ def stacked_sparse(blocks: Sequence[Any], agreed: Any = max) -> Sparse:
 def shard_rows(X: Data | Operator, mesh: Mesh) -> Operator:
     """A matrix whose rows are spread over a mesh, for use as a loss's X.
 
+    A sharded sparse design has no working sets, and no stochastic solver takes it.
+
     Args:
         X: A sparse or a dense matrix. With several processes, each passes its own rows, and all
             pass as many, a multiple of their number of devices.

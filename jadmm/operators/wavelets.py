@@ -119,6 +119,9 @@ def wavelet(shape: int | Shape, name: str, levels: int | None = None) -> Operato
     Where a level meets an odd length n, PyWavelets adds a sample and is no longer orthonormal. This
     gives (n − 1)/2 means and (n + 1)/2 details instead, so the corner has `n >> levels` entries.
 
+    That takes a resampling by a cosine transform, which blurs a step: denoising steps with Haar's
+    wavelet then leaves more error than PyWavelets does.
+
     Args:
         shape: The axes to transform. Any later axes of the input, such as colour, are left alone.
         name: "haar", or "db1" to "db20".

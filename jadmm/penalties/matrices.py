@@ -244,6 +244,8 @@ def spectral(penalty: Any) -> Penalty:
     Inside a solver, a matrix with 96 or more rows and columns is thresholded by a partial SVD.
     `prox`, and so every test of convergence, uses the full one.
 
+    As with `nuclear` and `psd`, the map has finite derivatives at repeated and zero values.
+
     Args:
         penalty: An entrywise penalty whose parameters are numbers.
 

@@ -91,6 +91,8 @@ class Grouped(Derived):
 def grouped(penalty: Penalty, groups: Iterable[Any]) -> Penalty:
     """Σ φ(‖x[g]‖₂) over the groups g, where `penalty` is Σ φ(|·|): group SCAD, group MCP and so on.
 
+    If the groups overlap, it has no `prox` to call directly.
+
     Args:
         penalty: An entrywise penalty of magnitudes. Its parameters are numbers, or one a group.
         groups: Lists of indices on the first axis, which may overlap. Other entries are free.

@@ -29,6 +29,14 @@ def composite(
 ) -> Composite:
     """The problem of minimising loss(x) plus the terms.
 
+    Only the first loss may have an intercept, and only its rows are held out by `cross_validate`.
+    If it is nonsmooth and has an intercept, the others must be least squares or nonsmooth. A
+    further loss with no gradient counts as a term, and has a multiplier.
+
+    The losses share their class labels, so one of them may lack a class. It is an error if a label
+    is the larger in one binary loss and the smaller in another, or if no multinomial loss has all
+    the classes, unless each has just one.
+
     Args:
         loss: From `jadmm.losses`, or None. The problem takes its dtype, and the terms' numbers are
             converted to that.

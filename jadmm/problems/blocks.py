@@ -164,6 +164,9 @@ def block(
 ) -> Block:
     """A block x of a `separable` problem, which adds penalty(x) + smooth(x) to the objective.
 
+    A box on a convex entrywise penalty is folded into its proximal map. Any other set costs a
+    second copy of the block. `smooth` takes no intercept.
+
     Args:
         penalty: From `jadmm.penalties`, or None.
         operator: The A with which A x enters the constraint: an operator or a matrix. With several

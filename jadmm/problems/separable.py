@@ -182,6 +182,15 @@ def separable(
     Blocks of one kind and shape are stacked, so compile time does not depend on their number.
     The problem takes the dtype of the operators' and losses' data, or else of b.
 
+    `solution.multiplier` starts with one array for each constraint, a dict's in sorted order.
+    Convergence is relative to the whole problem, so a part that is under `tol` of it is not
+    resolved; but outliers in b, over a hundred times its upper quartile, do not loosen the test.
+    `INFEASIBLE` shows that no feasible point lies within a thousand times the size of the data,
+    with each entry in the units of its column.
+
+    On a mesh, a block that is the only one of its kind is replicated, and the default solver has no
+    Anderson acceleration.
+
     Args:
         blocks: From `block`. `solution.x` has their order.
         b: An array, or a number to fill one with. For several constraints, a tuple or dict of

@@ -49,6 +49,13 @@ def degrees_of_freedom(
     otherwise along 64 random directions, with a standard error of at most about √(df/32).
     It composes with `jit` and `vmap`.
 
+    Of several losses, the first holds y and the others count as penalties. Repeated columns count
+    once, up to 128 free values and 32,768 rows.
+
+    A long trend's knots can be smaller than `tol`, or than float32's rounding of x. An eager call
+    reads them from one further solve in float64. A traced call reads the solution as it is, so
+    build such a problem in float64 and give it a small `tol`. The same holds for `refit`.
+
     Args:
         problem: A convex composite problem whose loss has a design or a signal. Or a graphical
             lasso, for which it counts the edges and the diagonal.

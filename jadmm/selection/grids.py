@@ -40,6 +40,8 @@ def zeroing_weight(
     tiny values in their place, as with overlapping groups, it can end several percent high. It
     gives a `ConvergenceWarning` if a solve that the answer rests on did not converge.
 
+    It takes two solves for a lasso, and about a dozen otherwise. No weight zeroes a ridge.
+
     Args:
         build: A function from one weight to a problem.
         solver: As for `solve`, and so are `tol`, `max_iter` and `key`.

@@ -63,6 +63,13 @@ def path(
     Given an array of weights, it composes with `jit`, `vmap` and `grad`. A path whose solutions
     would take over 4 GiB is refused.
 
+    Keep the loss independent of the weight, and hand the weight only to jadmm or `jax.numpy`: the
+    solves then share XᵀX and, outside `jit`, their gradients.
+
+    Under SCAD, MCP or another penalty that levels off, a classifier has no minimum once it
+    separates the classes. From there an eager path repeats that point with the status `STALLED`,
+    and so do the folds of `cross_validate`, which warns of them only if it chooses their weights.
+
     Args:
         build: A function from a weight to a problem.
         weights: An array, best in descending order; each row goes to `build`. Or a count, for

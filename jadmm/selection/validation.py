@@ -111,6 +111,17 @@ def cross_validate(
     their total. So every fit has the same shapes, and a weight means the same in a fold as in
     the refit. Fits are warm-started down the first grid. It runs eagerly, not under `jit`.
 
+    - The loss must be a sum over rows. For `cox` the default score is Verweij and van Houwelingen's
+      cross-validated partial likelihood. For a completion it is half the mean squared error, and a
+      cell's repeated measurements are held out together.
+    - A `score` gets the linear predictor, so for `poisson` wrap a metric as `lambda y, t: metric(y,
+      np.exp(t))`.
+    - With several weights, "one_standard_error" takes the largest sum of ranks in the grids.
+    - All folds share the whole data's centring, so a row of huge placeholder values can stall them
+      unless its sample weight is zero.
+    - A nonconvex minimum can depend on the warm starts, so the refit takes the same route down the
+      first grid. Weights at which a fit diverged are never chosen.
+
     Args:
         build: A function from the weights to a composite problem on all rows. Or to a matrix
             completion, dense or sparse, whose observed cells then stand for rows.

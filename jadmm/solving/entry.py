@@ -53,6 +53,15 @@ def solve(
     The solution's `x`, `intercept`, `objective` and `multiplier` are differentiable in every
     number of the problem, in both modes, through the optimality conditions.
 
+    An eager float32 solve with no `solver` and no `stop` goes on in float64 if it must. After that,
+    or with `precision`, the status and the residuals describe the point before it is rounded, on
+    the data as float32 holds it. If the rounding would spoil a fit that is not all but exact, the
+    status is `STALLED`. The derivative's own solve stays in float32, and `init=solution` is only a
+    warm start.
+
+    A progress bar changes no iterate. Under `jit` it adds a callback at each check. A `vmap`, and
+    traced solves that run at once, share one bar.
+
     Args:
         problem: From `composite`, `separable` or `models`.
         solver: An algorithm. By default one is chosen from the problem's structure.
@@ -97,7 +106,18 @@ def trace(
 ) -> Solution:
     """Takes exactly `steps` steps under `lax.scan`, and records a `History` on the way.
 
-    Derivatives are those of the steps taken, by unrolling.
+    The result's `x` has exact zeros and ties; the iterate itself is `state.x`. Derivatives are
+    those of the steps taken, by unrolling.
+
+    Reverse mode stores every step, and needs a solver such as `admm` or `ladmm`: `inexact_admm`,
+    and the default on most problems, have only the forward mode. So has a stochastic solver on a
+    sparse design whose rows have very uneven lengths.
+
+    What a solver estimates for itself is a constant to that derivative: a default β and the factors
+    that balance it, the equilibration, a Lipschitz constant, and the Barzilai-Borwein steps of
+    `gist`. Finite differences in the data move those too. The two agree as the steps converge, and
+    at every step if you give those numbers, as in `admm(1.0)`, `ladmm(1.0, delta=3.0)` or
+    `gist(2.0, rule="constant")`.
 
     Args:
         problem: As for `solve`.

@@ -86,6 +86,13 @@ def sadmm(
     `wrappers.average` gives the average. As it remembers no sample, `step` may be given a new
     problem each time, with the next batch of a stream as its data.
 
+    By default it and `la_sadmm` end with `MAX_ITER` after 100 passes, or 50,000 steps if that is
+    more. On a nonsmooth loss their residuals can be 0.1 with the objective all but optimal. A check
+    reads all of the data, at most once a pass, and takes some 50 products with it.
+
+    The default step size is 1/(L + 2 L₁/batch), from the curvatures of the loss and of its worst
+    sample. If the curvature is unbounded, it halves when a batch shows it too long.
+
     See Ouyang, He, Tran and Gray, "Stochastic alternating direction method of multipliers":
     <https://proceedings.mlr.press/v28/ouyang13.pdf>
 

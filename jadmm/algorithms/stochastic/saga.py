@@ -56,6 +56,9 @@ def saga_admm(
     Its table holds one number a sample for a linear model, and a whole gradient a sample for
     `losses.per_sample`.
 
+    For a `vmap` over keys, map `trace`: the early stop of `solve` makes each step rewrite every
+    table.
+
     Args:
         beta: As for `sadmm`, and so are `step_size`, `batch_size` and `equilibrate`.
 
