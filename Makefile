@@ -12,7 +12,7 @@ PYTEST := pytest -n auto --maxprocesses 4 -q
 
 test: $(VENV)/has-test
 	$(RUN) $(PYTEST) --noconftest tests/fresh
-	$(RUN) $(PYTEST) --dist loadfile
+	$(RUN) $(PYTEST) --dist loadfile --no-loadscope-reorder
 
 # Only the tests that `test` skips.
 test-slow: $(VENV)/has-test

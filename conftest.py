@@ -72,15 +72,23 @@ def release_old_programs(compilations):
 
 
 def pytest_collection_modifyitems(items):
-    """A file's tests of one engine or method run in a row, while its programs are still held."""
+    """A file's tests of one engine or method run in a row, while its programs are still held.
+
+    The files that clear JAX's caches go first, while there is nothing to lose.
+    """
     places = {}
 
     def place(item):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         subject = given.get("engine", given.get("method"))
-        return places.setdefault((item.path, id(subject)), len(places))
+        order = places.setdefault((item.path, id(subject)), len(places))
+        return "solving/test_accelerator" not in item.nodeid, order
 
     items.sort(key=place)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Spares the exit several walks through every traced program.
 
 
 def pytest_runtest_setup(item):

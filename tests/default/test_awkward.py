@@ -11,6 +11,7 @@ from jadmm import losses, models, operators, penalties
 from tests.marks import full
 
 
+@full
 def test_huge_outliers_do_not_hide_the_low_rank_part():
     rng = np.random.default_rng(0)
     L = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 60))

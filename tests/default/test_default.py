@@ -257,6 +257,7 @@ def test_a_large_logistic_fit_with_an_intercept():
     assert_matches_clarabel(X, np.sign(y), 0.1, 0.1, "logistic", reduction="sum", intercept=True)
 
 
+@full
 def test_best_subset_selection_finds_the_best_subset():
     X, y = oracles.base()
 

@@ -33,6 +33,7 @@ def test_a_degenerate_linear_program_in_any_units():
         np.testing.assert_allclose(A @ found.x / size, b, atol=1e-5)
 
 
+@full
 def test_control_of_masses_that_are_at_rest():
     plant = control.plant(6, 4)
     size, b = len(plant.limit), plant.b(0.01 * np.eye(12)[0])

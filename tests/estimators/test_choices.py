@@ -97,6 +97,7 @@ def test_a_trend_filter_chooses_as_select_does(order):
     np.testing.assert_allclose(model.trend_, chosen.solution.x, atol=2e-3)
 
 
+@full
 def test_repeated_points_show_the_noise():
     t, truth = np.repeat(np.arange(10.0), 20), np.random.default_rng(0).normal(size=10)
     y = np.repeat(truth, 20) + 0.01 * np.random.default_rng(1).normal(size=200)

@@ -9,6 +9,7 @@ from experiments.studies import first_call
 from tests.marks import full
 
 
+@full
 def test_cvxpy_is_given_the_same_fused_lasso():
     found = first_jobs.fused_lasso(20, 8)()
     assert float(found.objective) == pytest.approx(first_peers.fused_lasso(20, 8)(), rel=1e-4)

@@ -60,6 +60,7 @@ def test_the_toy_motions_are_told_apart(tmp_path):
     assert all(values[:2] == [1, 1] and values[-1] < 20 for values in table.values())
 
 
+@full
 def test_the_latent_baselines_agree():
     X = np.random.default_rng(0).standard_normal((4, 6))
     methods = (

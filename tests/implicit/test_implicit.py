@@ -122,9 +122,8 @@ def assert_matches_differences(build, numbers, solver=None, h=1e-5):
     "name",
     [
         "fused",
-        "graph",
         "blocks",
-        *in_full("groups", "nuclear", "scad", "deviations", "robust_pca", "sparse"),
+        *in_full("graph", "groups", "nuclear", "scad", "deviations", "robust_pca", "sparse"),
     ],
 )
 def test_both_modes_match_differences(name):

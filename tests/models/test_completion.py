@@ -261,6 +261,7 @@ def test_errors_name_the_cause(call, error, message):
         call(ratings())
 
 
+@full
 def test_the_dense_form_does_not_stall_on_its_hidden_entries():
     Y = ratings(shape=(60, 50), count=900, rank=3, noise=0.3)
     Y.data += 3

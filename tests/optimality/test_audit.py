@@ -6,6 +6,7 @@ import pytest
 import jadmm
 from jadmm import losses, operators, penalties
 from tests import oracles
+from tests.marks import full
 
 X, Y = oracles.base()
 D = oracles.difference_matrix(10)
@@ -13,7 +14,11 @@ D = oracles.difference_matrix(10)
 
 @pytest.mark.parametrize(
     ("loss", "intercept", "sparsity"),
-    [("least_squares", False, None), ("logistic", True, 0.02), ("absolute", False, 0.02)],
+    [
+        ("least_squares", False, None),
+        ("logistic", True, 0.02),
+        pytest.param("absolute", False, 0.02, marks=full),
+    ],
 )
 def test_the_gap_bounds_the_true_one_and_closes_at_the_optimum(loss, intercept, sparsity):
     y = np.sign(Y - 0.5) if loss == "logistic" else Y

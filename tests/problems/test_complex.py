@@ -54,6 +54,7 @@ def test_weights_an_intercept_and_fusion(design):
     assert_allclose(found.intercept, b.value, atol=1e-3)
 
 
+@full
 def test_no_loss_with_complex_data():
     x, ball = cp.Variable(8, complex=True), penalties.shifted(penalties.l2_ball(2.0), Y)
     assert_solves(
@@ -61,6 +62,7 @@ def test_no_loss_with_complex_data():
     )
 
 
+@full
 def test_a_real_unknown_with_complex_data():
     x, design = cp.Variable(8), operators.from_function(lambda x: A @ x, (8,))
     problem = composite(losses.least_squares(design, Y), penalties.nonnegative())

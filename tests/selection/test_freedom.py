@@ -90,6 +90,7 @@ def test_missing_values_add_nothing():
     assert df == len(runs(x[weight > 0]))
 
 
+@full
 @pytest.mark.parametrize(
     "terms",
     [

@@ -71,6 +71,7 @@ def test_segments_take_their_means_under_jit_vmap_and_grad_in_float32():
     np.testing.assert_allclose(jax.grad(lambda y: fits(y, 6.0)[1].x[30])(y), hat[30], atol=1e-4)
 
 
+@full
 @pytest.mark.parametrize("order", [2, *in_full(3)])
 def test_a_trend_becomes_a_regression_spline(order):
     term = penalties.l1(20.0) @ operators.difference(60, order)
