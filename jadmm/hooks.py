@@ -42,7 +42,10 @@ class Hooks(Pytree):
         return False
 
     def bind(self, problem: Any) -> Any:
-        """For `solve`: this solver, holding what every step would derive from the problem."""
+        """This solver, holding what every step would derive from the problem. `solve` uses it.
+
+        Step with the result while the problem stays the same. It does not follow a change.
+        """
         return self
 
     def handovers(self, state: Any) -> tuple[Any, ...]:

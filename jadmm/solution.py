@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
         DIVERGED: The iterates blew up.
         INFEASIBLE: No point meets the constraints. A composite problem's multipliers show it.
         INVALID_INPUT: A traced number was not finite or was out of range; x is NaN.
-        UNBOUNDED: The objective falls without bound along the direction x.
+        UNBOUNDED: The objective falls without bound along the direction x, and is given as −∞.
     """
 
     CONVERGED = 0

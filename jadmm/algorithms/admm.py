@@ -86,12 +86,12 @@ def admm(
     The x-update is exact for a quadratic loss, and one damped Newton step for another smooth one.
     A nonsmooth loss is split off like a term, after the others.
 
-    "auto" takes a diagonal solve if no operator couples entries, and otherwise a dense factor for
-    up to 128 unknowns. Past that it takes a banded (half-bandwidth up to 8), DCT or FFT solve if
-    the operators allow, with Woodbury's identity if X is dense and wide. The rest get a dense
-    factor up to 2048 unknowns, and then conjugate gradients. It never takes "sparse", which calls
-    the host at each step, or "eigen", which costs several dense factors. Under any other, a change
-    of β costs a new factorisation.
+    `linear_solver="auto"` takes a diagonal solve if no operator couples entries, and otherwise a
+    dense factor for up to 128 unknowns. Past that it takes a banded (half-bandwidth up to 8), DCT
+    or FFT solve if the operators allow, with Woodbury's identity if X is dense and wide. The rest
+    get a dense factor up to 2048 unknowns, and then conjugate gradients. It never takes "sparse",
+    which calls the host at each step, or "eigen", which costs several dense factors. Except under
+    "eigen", a change of β costs a new factorisation.
 
     See Xiu, Liu, Li and Kong, "Alternating direction method of multipliers for nonconvex fused
     regression problems":

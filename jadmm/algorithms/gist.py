@@ -206,10 +206,8 @@ def gist(
     """Proximal gradient, for a smooth loss whose terms have one joint proximal map.
 
     That is any single penalty on x; or ℓ1 on first differences (by the exact 1-D fused map), ℓ1,
-    `squared_l2` and a box together; or ℓ1 with disjoint groups.
-
-    Beside differences, the other three need uniform parameters. Each of several `parts` may have a
-    map of its own.
+    `squared_l2` and a box together; or ℓ1 with `l21` or disjoint groups. Beside differences, the
+    other three need uniform parameters. Each of several `parts` may have a map of its own.
 
     See Gong, Zhang, Lu, Huang and Ye, "A general iterative shrinkage and thresholding algorithm for
     non-convex regularized optimization problems":

@@ -66,6 +66,8 @@ def la_admm_parameters(
 ) -> dict[str, Any]:
     """The arguments of `la_admm` with which Theorem 2 guarantees a gap of 2·accuracy.
 
+    The guarantee holds after `count`·`length` steps.
+
     See Xu, Liu, Lin and Yang, "ADMM without a fixed penalty parameter":
     <https://papers.nips.cc/paper/6726-admm-without-a-fixed-penalty-parameter-faster-convergence-with-new-adaptive-penalization>
 

@@ -236,12 +236,12 @@ def ladmm(
 ) -> Solver:
     """Linearised ADMM, which needs only the gradient of the loss.
 
-    The bound (8) is β = (3L² + 6δ²)/(μ(δ − L/2)), for μ = λ_min(FFᵀ). That μ is zero when the
-    stacked operators have dependent rows, as for a graph with a cycle, or ℓ1 beside differences.
-    There "bound" and `line_search` use the smallest positive eigenvalue, and the paper's theorems
-    do not apply.
+    `beta="bound"` is the first term of (8) in the paper below: β = (3L² + 6δ²)/(μ(δ − L/2)), for μ
+    = λ_min(FFᵀ). That μ is zero when the stacked operators have dependent rows, as for a graph with
+    a cycle, or ℓ1 beside differences. There this rule and `line_search` use the smallest positive
+    eigenvalue, and the paper's theorems do not apply.
 
-    The metric "bound" suits ill-conditioned data, and "hessian" a loss that is much flatter at the
+    `metric="bound"` suits ill-conditioned data, and "hessian" a loss that is much flatter at the
     solution than its bound.
 
     See Qiao, Zhang, Lu and Su, "Adaptive linearized alternating direction method of multipliers for

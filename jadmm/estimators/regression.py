@@ -42,9 +42,10 @@ class FusedRegressor(_Regressor):
     With `structure=None` and the default penalty it is scikit-learn's `Lasso`. Each column of y
     gets a fit of its own.
 
-    A criterion chooses among 50 values of one weight, or 20 x 10 of both, and all targets share the
-    choice. The Huber and hinge losses are not likelihoods, and need cross-validation.
-    `SelectFromModel` cuts at 1e-5 under any penalty, as for a lasso.
+    A weight of "bic", "aic" or "ebic" is chosen among 50 values of one weight, or 20 x 10 of both,
+    and all targets share the choice. A loss that is no likelihood, such as Huber's or a
+    classifier's hinge, needs cross-validation. `SelectFromModel` cuts at 1e-5 under any penalty, as
+    for a lasso.
 
     Args:
         alpha: The weight of the penalty on the coefficients. Or "bic", "aic" or "ebic", to choose

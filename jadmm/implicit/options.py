@@ -14,10 +14,11 @@ from jadmm.utils.pytree import Pytree, Requirement, cast
 class Derivative(Pytree):
     """Options for the derivative of a solution. They never change the solution itself.
 
-    The derivative is zero in the solver's parameters and in the start. Its linear system shrinks to
-    the free runs of tied entries under `l1`, `squared_l2`, `box` and first differences. In a
-    separable problem, and past 2048 unknowns with no banded, low-rank or cheap sparse structure,
-    its preconditioner is diagonal, so ill-conditioned data takes many steps. In special cases:
+    The derivative is zero in the solver's parameters and in the start. Under `l1`, `squared_l2`,
+    `box` and first differences, its linear system has one unknown for each run of tied entries that
+    is not at zero or a bound. In a separable problem, and past 2048 unknowns with no banded,
+    low-rank or cheap sparse structure, its preconditioner is diagonal, so ill-conditioned data
+    takes many steps. In special cases:
 
     - At a strict local minimum of a nonconvex problem, it is that of this minimum.
     - At a kink, where an entry is about to leave zero or a ball has a radius of zero, it is that of
@@ -39,8 +40,9 @@ class Derivative(Pytree):
 
     `smoothing` rounds `box`, `nonnegative`, `simplex`, `l1`, and the hinge, absolute, quantile and
     ε-insensitive losses. Other terms keep their exact derivative, and so does `objective`. The
-    feasible set needs an interior, apart from rows whose bounds are equal. It costs some Newton
-    steps when differentiating, and far above the objective's size it loses float32's accuracy.
+    feasible set needs an interior, apart from rows whose bounds are equal. Reaching the central
+    path takes some Newton steps, only when differentiating. A weight far above the objective's size
+    is inaccurate in float32.
 
     Attributes:
         tol: The relative residual at which the derivative's linear solve ends. By default that is

@@ -51,11 +51,11 @@ def from_function(
 ) -> Loss:
     """The loss f(x), for a differentiable JAX function that returns a scalar.
 
-    Arrays that `f` closes over are treated as the problem's data. If x is a pytree, a penalty
-    sees its leaves as one flat vector; `operators.parts` picks one out.
+    If x is a pytree, a penalty sees its leaves as one flat vector; `operators.parts` picks one out.
 
-    So the same code over new arrays compiles nothing. Python numbers are part of the code, and so
-    are arrays inside a nested `jit` or a custom derivative rule: a new value there compiles anew.
+    Arrays that `f` closes over are treated as the problem's data, so the same code over new arrays
+    compiles nothing. Python numbers are part of the code, and so are arrays inside a nested `jit`
+    or a custom derivative rule: a new value there compiles anew.
 
     Args:
         f: The function.

@@ -94,17 +94,17 @@ def sparse_completion(
     X is never formed. `solution.x` has its singular vectors and values as `left`, `values` and
     `right`, its `rank`, and the fitted values `at(rows, columns)`.
 
-    Each stored entry is one observation. So a stored zero counts, and entries that share a cell
-    are repeated measurements of it, not parts of a sum. A row or column with none is zero in X.
+    Each stored entry is one observation. So a stored zero counts, and entries that share a cell are
+    repeated measurements of it, not parts of a sum. (SciPy's `tocsr` adds them up, and its DIA
+    format drops zeros.) A row or column with none is zero in X.
 
     It is the problem of `matrix_completion`, times `mu`, with no `nonnegative` and no solver but
-    the default. That holds about 30 copies of the factors, compiles for each width, and slows as
-    `mu` falls far below the noise, where X interpolates at a high rank. Under too small a
+    the default. A solve holds a few dozen copies of the factors, compiles for each width, and slows
+    as `mu` falls far below the noise, where X interpolates at a high rank. Under too small a
     `max_rank`, x is a local best fit of that rank.
 
     With `offsets`, x also has a `mean`, and `row_offsets` and `column_offsets` that each sum to
     zero over the entries. The indices of `at` broadcast, after the axes of a path or a `vmap`.
-    SciPy's `tocsr` adds up repeats, and its DIA format drops stored zeros.
 
     See Mazumder, Hastie and Tibshirani, "Spectral regularization algorithms for learning large
     incomplete matrices":

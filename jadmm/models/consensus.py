@@ -30,7 +30,7 @@ def consensus(
 ) -> Composite:
     """Σ lossᵢ(x) + penalty(x), solved with a copy of x for each loss, in parallel.
 
-    `solution.x` is the x that the copies agree on. A step passes one vector of that size between
+    `solution.x` is the x that the copies agree on. A step sums two vectors of that size over
     the devices. If the copies are slow to agree and x has at most 2048 entries, Newton's method on
     the summed Hessians finishes. With a nonconvex part, a penalty that has no proximal map, or
     losses of several kinds, the sum is solved as any other problem, with no copies.

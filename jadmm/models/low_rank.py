@@ -17,8 +17,8 @@ def latent_lrr(X: Data, weight: ArrayLike) -> Separable:
 
     The columns of X are the samples. The blocks are (Z, L, E).
 
-    On raw motion tracks, whose ℓ1 error is nearly degenerate, it takes thousands of steps where
-    `low_rank_representation` takes a hundred.
+    On raw motion tracks, whose ℓ1 error is nearly degenerate, it takes many times the steps of
+    `low_rank_representation`.
 
     See Lin, Liu and Li, "Linearized alternating direction method with parallel splitting and
     adaptive penalty for separable convex programs in machine learning":
@@ -48,8 +48,8 @@ def low_rank_representation(X: Data, weight: ArrayLike) -> Separable:
     linear in the number of samples. The returned Z, a derivative, a named solver and `trace` are
     quadratic in it.
 
-    For nearly clean or uncentred float32 data pass `precision="float64"`. Rounding Z then costs
-    more than the tolerance, and an eager call finds that out only after some 2000 steps.
+    For nearly clean or uncentred float32 data pass `precision="float64"`. On such data rounding Z
+    costs more than the tolerance, and an eager call is slow to find that out.
 
     See Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-rank
     representation":

@@ -119,8 +119,8 @@ def wavelet(shape: int | Shape, name: str, levels: int | None = None) -> Operato
     Where a level meets an odd length n, PyWavelets adds a sample and is no longer orthonormal. This
     gives (n − 1)/2 means and (n + 1)/2 details instead, so the corner has `n >> levels` entries.
 
-    That takes a resampling by a cosine transform, which blurs a step: denoising steps with Haar's
-    wavelet then leaves more error than PyWavelets does.
+    It does so by resampling with a cosine transform. At such a length, denoising a piecewise
+    constant signal with "haar" can leave more error than PyWavelets does.
 
     Args:
         shape: The axes to transform. Any later axes of the input, such as colour, are left alone.

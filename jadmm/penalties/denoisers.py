@@ -50,11 +50,9 @@ class Denoiser(Penalty):
 def denoiser(f: Callable[[Array, Array], Array]) -> Penalty:
     """A prior that is known only by its denoiser, which stands for the proximal map.
 
-    With no solver named, β is the loss's mean curvature.
-
     See Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction".
     There is no objective, so `CONVERGED` means only that x is a fixed point of ADMM at its last β.
-    Use `admm(beta)`, since β sets the prior's strength.
+    Use `admm(beta)`, since β sets the prior's strength; by default it is the loss's mean curvature.
     <https://doi.org/10.1109/GlobalSIP.2013.6737048>
 
     Args:

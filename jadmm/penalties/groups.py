@@ -194,8 +194,8 @@ def group_l2(w: ArrayLike, groups: Iterable[Any]) -> Penalty:
     Indices run along the first axis. Entries in no group are not penalised.
 
     With overlap, the zeros are unions of groups. Solvers give each group a copy of its entries, and
-    a direct call of `prox` iterates to working precision. It is then not differentiable as the
-    penalty of a `block`.
+    a direct call of `prox` iterates to working precision. Overlapping groups are not differentiable
+    as the penalty of a `block`.
 
     Args:
         w: The weight: a number, or one for each group.

@@ -89,13 +89,13 @@ def select(
 
     −2·log likelihood is n·log of the mean squared error for least squares, 2n·log of the mean loss
     for the absolute and quantile losses, n·log of the mean deviance for gamma, and n·(⟨S, Θ⟩ − log
-    det Θ) for a graph. For the logistic, binomial, multinomial, Poisson and Cox losses it is the
-    deviance, and sample weights that average over one count as repeated rows: give a binomial's
-    trials with `reduction="sum"`. Cox's n is the number of events.
+    det Θ) for the graphical lasso. For the logistic, binomial, multinomial, Poisson and Cox losses
+    it is the deviance, and sample weights that average over one count as repeated rows: give a
+    binomial's trials with `reduction="sum"`. For Cox's loss, BIC's log n counts the events.
 
-    For p coefficients "ebic" adds 2·gamma·log C(p, df), which stops growing at df = p/2; for a
-    graph, 4·gamma·edges·log nodes. An automatic grid ends where df reaches n/2, or where the score
-    has stopped falling and df has levelled off or reached p/2.
+    For p coefficients "ebic" adds 2·gamma·log C(p, df), which stops growing at df = p/2; for the
+    graphical lasso, 4·gamma·edges·log nodes. An automatic grid ends where df reaches n/2, or where
+    the score has stopped falling and df has levelled off or reached p/2.
 
     Args:
         build: A function from the weights to a composite problem whose loss is a likelihood, or

@@ -40,7 +40,7 @@ def refit(
     segment, and after trend filtering a regression spline on the knots. It composes with `jit`,
     `vmap` and `grad`, for which the zeros and ties are fixed.
 
-    A ridge or an ℓ1 ball is shrinkage too, and goes. A nuclear norm and SLOPE are refused.
+    A ridge or an ℓ1 ball counts as shrinkage, and is dropped. A nuclear norm and SLOPE are refused.
 
     Args:
         problem: A composite problem whose penalties are of entries or of groups, convex or not.

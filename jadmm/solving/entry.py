@@ -53,11 +53,11 @@ def solve(
     The solution's `x`, `intercept`, `objective` and `multiplier` are differentiable in every
     number of the problem, in both modes, through the optimality conditions.
 
-    An eager float32 solve with no `solver` and no `stop` goes on in float64 if it must. After that,
-    or with `precision`, the status and the residuals describe the point before it is rounded, on
-    the data as float32 holds it. If the rounding would spoil a fit that is not all but exact, the
-    status is `STALLED`. The derivative's own solve stays in float32, and `init=solution` is only a
-    warm start.
+    An eager float32 solve with no `solver` and no `stop` goes on in float64 if it must, except on a
+    TPU. After that, or with `precision`, the status and the residuals describe the point before it
+    is rounded, on the data as float32 holds it. If the rounding would spoil a fit that is not all
+    but exact, the status is `STALLED`. In both cases the derivative's own solve stays in float32,
+    and `init=solution` is only a warm start.
 
     A progress bar changes no iterate. Under `jit` it adds a callback at each check. A `vmap`, and
     traced solves that run at once, share one bar.
@@ -110,8 +110,8 @@ def trace(
     those of the steps taken, by unrolling.
 
     Reverse mode stores every step, and needs a solver such as `admm` or `ladmm`: `inexact_admm`,
-    and the default on most problems, have only the forward mode. So has a stochastic solver on a
-    sparse design whose rows have very uneven lengths.
+    and the default on most problems, have only the forward mode. Nor does reverse mode pass through
+    a stochastic solver on a sparse design whose rows have very uneven lengths.
 
     What a solver estimates for itself is a constant to that derivative: a default β and the factors
     that balance it, the equilibration, a Lipschitz constant, and the Barzilai-Borwein steps of

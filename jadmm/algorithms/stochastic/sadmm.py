@@ -91,7 +91,7 @@ def sadmm(
     reads all of the data, at most once a pass, and takes some 50 products with it.
 
     The default step size is 1/(L + 2 L₁/batch), from the curvatures of the loss and of its worst
-    sample. If the curvature is unbounded, it halves when a batch shows it too long.
+    sample. If the curvature is unbounded, the step halves when a batch shows it too long.
 
     See Ouyang, He, Tran and Gray, "Stochastic alternating direction method of multipliers":
     <https://proceedings.mlr.press/v28/ouyang13.pdf>
