@@ -97,7 +97,8 @@ def quadratic(Q: Data | Operator, c: Data, *, convex: bool | None = None) -> Los
     """½ xᵀ Q x + cᵀ x.
 
     Args:
-        Q: A square matrix, dense or sparse, or a symmetric operator.
+        Q: A whole square matrix, dense or sparse, of which only the symmetric part counts; or a
+            symmetric operator.
         c: The linear term, shaped as x.
         convex: Whether Q is positive semidefinite. By default a concrete dense Q of up to 2048
             rows is tested, and any other is taken to be.

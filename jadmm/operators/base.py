@@ -145,6 +145,8 @@ class Operator(Pytree):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return compose(self, other)
+        if hasattr(other, "prox"):  # A penalty, which explains the order.
+            return NotImplemented
         if self._parts_layout is not None and not hasattr(other, "shape"):
             other = self._parts_layout.checked("the operand of @", other)
         x = as_number("the operand of @", other)

@@ -91,6 +91,9 @@ class Penalty(Pytree):
     def __matmul__(self, operator: Any) -> "Term":
         return Term(self, as_operator(operator))
 
+    def __rmatmul__(self, operator: Any) -> Any:
+        raise TypeError("the penalty comes first: write penalty @ operator")
+
     def __mul__(self, factor: Any) -> "Penalty":
         factor = as_float("the factor of a penalty", factor)
         if factor.ndim:

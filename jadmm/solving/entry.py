@@ -55,9 +55,10 @@ def solve(
 
     An eager float32 solve with no `solver` and no `stop` goes on in float64 if it must, except on a
     TPU. After that, or with `precision`, the status and the residuals describe the point before it
-    is rounded, on the data as float32 holds it. If the rounding would spoil a fit that is not all
-    but exact, the status is `STALLED`. In both cases the derivative's own solve stays in float32,
-    and `init=solution` is only a warm start.
+    is rounded, on the data as float32 holds it. If the rounding would spoil the fit to the data,
+    the status is `STALLED`, unless that fit is nearly exact. What it adds to rows of F x that
+    should be zero is left out, of `objective` too. In both cases the derivative's own solve stays
+    in float32, and `init=solution` is only a warm start.
 
     A progress bar changes no iterate. Under `jit` it adds a callback at each check. A `vmap`, and
     traced solves that run at once, share one bar.

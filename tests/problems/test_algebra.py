@@ -136,6 +136,8 @@ def test_what_is_refused_says_what_to_write():
         "at least 0": lambda: -1 * l1,
         "scaled by a number": lambda: np.ones(2) * l1,
         r"b\) @ operator": lambda: penalties.shifted(l1 @ A, Y),
+        "penalty comes first": lambda: operators.difference(3) @ l1,
+        "write penalty @ operator": lambda: np.eye(3) @ l1,
         "b has shape": lambda: composite(loss, penalties.shifted(l1, Y)),
     }
     for message, call in calls.items():
