@@ -21,10 +21,6 @@ in_other_programs = each(eager=ONE_OF_EACH, traced=())
 in_float32 = each(eager=("lasso",), traced=("trend",))
 
 
-def expect_failure(request, reason):
-    request.applymarker(pytest.mark.xfail(strict=False, reason=reason))
-
-
 def rescalings(engine, scale):
     """Factors for the problem, and the factor that they give x."""
     if "X" in engine.scales:
@@ -114,9 +110,7 @@ def test_a_restart_from_a_solution_takes_no_step(engine, way):
 
 
 @in_float32
-def test_float32_is_kept(engine, way, request):
-    if engine is ENGINES["program"] and way == "traced":
-        expect_failure(request, "it stalls far from feasible, with no float64 to go on in")
+def test_float32_is_kept(engine, way):
     found = engine.solve(engine.problem(dtype=np.float32), way)
     floats = [a for a in jax.tree.leaves(found) if jnp.issubdtype(a.dtype, jnp.floating)]
     assert {a.dtype for a in floats} == {np.dtype(np.float32)}
